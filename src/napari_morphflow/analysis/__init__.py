@@ -1,0 +1,1 @@
+"""Strain, quality measures, scanlines and cracks: arrays in, arrays out."""

@@ -1,0 +1,1 @@
+"""Readers, the saved run and exports."""

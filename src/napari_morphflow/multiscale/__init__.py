@@ -1,0 +1,1 @@
+"""Lattices, morphological lifting and the other pyramids."""

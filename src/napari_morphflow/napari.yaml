@@ -1,0 +1,2 @@
+name: napari-morphflow
+display_name: MorphFlow

@@ -1,0 +1,1 @@
+"""Parameters, results and the drivers that join the solvers."""
