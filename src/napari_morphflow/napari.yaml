@@ -1,2 +1,38 @@
 name: napari-morphflow
 display_name: MorphFlow
+categories: [Image Processing, Measurement, Transformations, IO]
+contributions:
+  commands:
+    - id: napari-morphflow.read
+      title: Open a CT scan or a saved run
+      python_name: napari_morphflow.gui.reader:get_reader
+    - id: napari-morphflow.sample
+      title: Open the sample
+      python_name: napari_morphflow.gui.sample:sample_layers
+    - id: napari-morphflow.run_dock
+      title: Measure deformation
+      python_name: napari_morphflow.gui.run_dock:RunDock
+    - id: napari-morphflow.crack_dock
+      title: Find cracks
+      python_name: napari_morphflow.gui.crack_dock:CrackDock
+    - id: napari-morphflow.scanline_dock
+      title: Plot along a line
+      python_name: napari_morphflow.gui.scanline_dock:ScanlineDock
+  readers:
+    - command: napari-morphflow.read
+      accepts_directories: true
+      filename_patterns:
+        ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.vgi", "*.pcr", "*.mhd", "*.mha", "*.nrrd",
+         "*.nhdr", "*.h5", "*.hdf5", "*.hdf", "*.nxs", "*.nx", "*.zarr", "*.txm", "*.rek",
+         "*.npy", "*.raw", "*.vol"]
+  sample_data:
+    - command: napari-morphflow.sample
+      key: concrete
+      display_name: Cracking concrete
+  widgets:
+    - command: napari-morphflow.run_dock
+      display_name: Run
+    - command: napari-morphflow.crack_dock
+      display_name: Cracks
+    - command: napari-morphflow.scanline_dock
+      display_name: Scanlines
