@@ -1,0 +1,199 @@
+"""Text headers, as people and Windows programs really save them."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping
+from pathlib import Path, PureWindowsPath
+from typing import TypeVar
+
+from napari_morphflow.io.readers.checks import UnreadableFile
+
+Value = TypeVar("Value")
+
+MAX_HEADER_BYTES = 16 * 2**20
+# UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LINE_END = re.compile(r"\r*\n|\r")
+
+
+def wide_encoding(content: bytes) -> str | None:
+    """Return the encoding of text in UTF-16 or UTF-32, with or without a byte-order mark."""
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    zeros = tuple(byte == 0 for byte in content[:4])
+    return {(False, True) * 2: "utf-16-le", (True, False) * 2: "utf-16-be"}.get(zeros)
+
+
+def decode_lines(content: bytes) -> list[str]:
+    """Split text in any common encoding into trimmed lines."""
+    try:
+        text = content.decode(wide_encoding(content) or "utf-8")
+    except UnicodeDecodeError:
+        # Keys and numbers are ASCII in every code page. Only names can come out wrong.
+        text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    text = re.sub("[\ufeff\u200b\x1a\0]", "", text).replace("\xa0", " ")
+    return [line.strip() for line in _LINE_END.split(text)]
+
+
+def read_lines(path: Path) -> list[str]:
+    if path.stat().st_size > MAX_HEADER_BYTES:
+        raise UnreadableFile(path, "it is too large to be a text header. Check the file's name.")
+    return decode_lines(path.read_bytes())
+
+
+def parse_number(text: str) -> float:
+    """Read one number, which may have a decimal comma."""
+    return float(text.replace(",", ".").replace("\u2212", "-"))
+
+
+def split_numbers(text: str) -> list[str]:
+    """Split "0,5 0,5 1", "0.5, 0.5, 1" and "0.5,0.5,1" alike."""
+    words = [word.rstrip(",") for word in re.split(r"[\s;]+", text) if word.rstrip(",")]
+    return words[0].split(",") if len(words) == 1 and words[0].count(",") > 1 else words
+
+
+def normal_key(key: str) -> str:
+    return "".join(key.split()).strip("\"'").casefold().replace("μ", "u")
+
+
+class Fields:
+    """The `key = value` lines of a header, or of one section. Keys ignore case and spaces."""
+
+    def __init__(self, path: Path, title: str = "") -> None:
+        self.path = path
+        self.title = title
+        self._values: dict[str, str] = {}
+
+    def add(self, line: str, separator: str = "=") -> None:
+        key, found, value = line.partition(separator)
+        if found and not line.startswith(("#", ";")):
+            self._values[normal_key(key)] = value.strip()
+
+    def __contains__(self, key: str) -> bool:
+        return bool(self._values.get(normal_key(key)))
+
+    def text(self, key: str, default: str | None = None) -> str:
+        if key in self:
+            return self._values[normal_key(key)]
+        if default is None:
+            where = f" under [{self.title}]" if self.title else ""
+            raise UnreadableFile(
+                self.path, f"the header lacks {key!r}{where}. Add it, or export the scan again."
+            )
+        return default
+
+    def word(self, key: str, default: str | None = None) -> str:
+        """Return a value without quotes or a comment after it."""
+        return re.sub(r"\s+(#|;\s*[^\d\s]|//).*", "", self.text(key, default)).strip("\"'“”‘’ ")
+
+    def numbers(self, key: str, count: int) -> list[float]:
+        try:
+            numbers = [parse_number(word) for word in split_numbers(self.word(key))]
+        except UnreadableFile:
+            raise
+        except ValueError:
+            numbers = []
+        if len(numbers) != count:
+            raise self.wrong(key, "a number" if count == 1 else f"{count} numbers")
+        return numbers
+
+    def integers(self, key: str, count: int) -> list[int]:
+        numbers = self.numbers(key, count)
+        # "1,000" and "2.000" are a thousand or two to some, and one or two to others.
+        grouped = re.search(r"\d[.,]\d{3}(?![\d.,])", self.word(key)) and count == 1
+        if grouped or not all(number.is_integer() for number in numbers):
+            raise self.wrong(key, "whole numbers, written in digits alone")
+        return [int(number) for number in numbers]
+
+    def integer(self, key: str, default: int | None = None) -> int:
+        return self.integers(key, 1)[0] if default is None or key in self else default
+
+    def choice(self, key: str, choices: Mapping[str, Value], default: str | None = None) -> Value:
+        word = normal_key(self.word(key, default))
+        for name, value in choices.items():
+            if normal_key(name) == word:
+                return value
+        raise self.wrong(key, f"one of {', '.join(choices)}")
+
+    def wrong(self, key: str, expected: str) -> UnreadableFile:
+        return UnreadableFile(
+            self.path,
+            f"{key} is {self.text(key)[:80]!r}, but must be {expected}. "
+            "Correct the header, or export the scan in another form.",
+        )
+
+
+class Sections:
+    """A header of [sections], which .vgi files group further under {titles}."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._sections: dict[tuple[str, str], Fields] = {}
+        group, fields = "", Fields(path)
+        for line in read_lines(path):
+            if title := re.match(r"\{([^}]*)\}", line):
+                group, fields = normal_key(title[1]), Fields(path)
+            elif title := re.match(r"\[([^\]]*)\]", line):
+                key = (group, normal_key(title[1]))
+                fields = self._sections.setdefault(key, Fields(path, title[1]))
+            else:
+                fields.add(line)
+
+    def all(self, title: str, group: str = ".*") -> list[Fields]:
+        """Return the sections that match two patterns, which are in lower case without spaces."""
+        return [
+            fields
+            for (its_group, its_title), fields in self._sections.items()
+            if re.fullmatch(title, its_title) and re.fullmatch(group, its_group)
+        ]
+
+    def first(self, title: str, group: str = ".*") -> Fields:
+        """Return the first section of this title, or an empty one."""
+        return next(iter(self.all(normal_key(title), group)), Fields(self.path, title))
+
+
+def fold_name(name: str) -> str:
+    """Return a file name as Windows and macOS compare it."""
+    return unicodedata.normalize("NFC", name).casefold()
+
+
+def find_beside(path: Path, names: Iterable[str]) -> Path | None:
+    """Return the first of these files in the folder of `path`, in any letter case."""
+    present = {entry.name: entry for entry in path.parent.iterdir()}
+    folded = {fold_name(name): entry for name, entry in present.items()}
+    found = (present.get(name) or folded.get(fold_name(name)) for name in names)
+    return next((entry for entry in found if entry is not None and entry.is_file()), None)
+
+
+def find_data_file(header: Path, stated: str, suffixes: Iterable[str] = ()) -> Path:
+    """Find the file that a header names, which may have moved or been renamed along with it.
+
+    What lies beside the header wins over an absolute path: a copied folder names its original.
+    """
+    stated = stated.strip("\"'“”‘’ ")
+    written = PureWindowsPath(stated)
+    if stated and not written.anchor and (relative := header.parent / written.as_posix()).is_file():
+        return relative
+    if found := find_beside(header, [written.name]):
+        return found
+    same_stem = [header.stem + suffix for suffix in (written.suffix, *suffixes) if suffix]
+    if found := find_beside(header, [name for name in same_stem if name != header.name]):
+        return found
+    # A network path is not followed: opening a file must not contact another computer.
+    if (
+        Path(stated).is_absolute()
+        and not stated.startswith(("\\\\", "//"))
+        and Path(stated).is_file()
+    ):
+        return Path(stated)
+    raise FileNotFoundError(
+        f"{header}: its data file {written.name or same_stem[0]} is missing. "
+        "Put it in the same folder as the header."
+    )
