@@ -1,0 +1,20 @@
+"""Generated scans whose displacement is known exactly, for the sample, tests and benchmarks."""
+
+from napari_morphflow.synthetic.crack import Crack
+from napari_morphflow.synthetic.pairs import Pair, make_pair, write_pair
+from napari_morphflow.synthetic.sample import Series, sample_series
+from napari_morphflow.synthetic.scene import Scene, Truth
+from napari_morphflow.synthetic.scoring import Score, score
+
+__all__ = [
+    "Crack",
+    "Pair",
+    "Scene",
+    "Score",
+    "Series",
+    "Truth",
+    "make_pair",
+    "sample_series",
+    "score",
+    "write_pair",
+]

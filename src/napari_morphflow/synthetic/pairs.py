@@ -1,0 +1,62 @@
+"""Whole scans of a scene, in memory or in files."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_morphflow.blocks import Box, Shape
+from napari_morphflow.parallel import each
+from napari_morphflow.synthetic.scene import Scene, Truth
+
+_BLOCK = 64
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Pair(Truth):
+    """Two uint16 scans, with the truth about them."""
+
+    reference: np.ndarray
+    deformed: np.ndarray
+    scene: Scene
+
+
+def make_pair(shape: int | Shape = 64, **settings: Any) -> Pair:
+    """Generate a pair of scans. One number makes a cube; the settings are those of `Scene`."""
+    scene = Scene((shape,) * 3 if isinstance(shape, int) else tuple(shape), **settings)
+    whole = Box.whole(scene.shape)
+    return Pair(
+        reference=scanned(scene.reference, whole),
+        deformed=scanned(scene.deformed, whole),
+        scene=scene,
+        **vars(scene.truth()),
+    )
+
+
+def write_pair(scene: Scene, folder: str | Path) -> tuple[Path, Path]:
+    """Write reference.npy and deformed.npy, holding only 64 slices in memory at a time.
+
+    They equal the scans of `make_pair`. `scene.truth(box)` gives the truth for any part.
+    """
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    paths = Path(folder, "reference.npy"), Path(folder, "deformed.npy")
+    header = {"descr": np.dtype(np.uint16).str, "fortran_order": False, "shape": tuple(scene.shape)}
+    for path, scan in zip(paths, (scene.reference, scene.deformed), strict=True):
+        with path.open("wb") as file:
+            np.lib.format.write_array_header_1_0(file, header)
+            for slab in Box.whole(scene.shape).split((_BLOCK, *scene.shape[1:])):
+                file.write(scanned(scan, slab).data)
+    return paths
+
+
+def scanned(scan: Callable[[Box], np.ndarray], box: Box) -> np.ndarray:
+    """Fill a box from `Scene.reference` or `Scene.deformed`, block by block on all cores."""
+    voxels = np.empty(box.shape, np.uint16)
+
+    def fill(block: Box) -> None:
+        voxels[block.within(box).slices] = scan(block)
+
+    each(fill, box.split(_BLOCK))
+    return voxels

@@ -1,0 +1,217 @@
+"""A specimen under load: its two scans and the exact truth, for any box of voxels."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
+from scipy.special import ndtr
+
+from napari_morphflow.blocks import Box, Shape
+from napari_morphflow.sampling import inside, positions
+from napari_morphflow.synthetic.crack import Crack, Surface
+from napari_morphflow.synthetic.material import AIR, TEXTURES, material
+
+_BLUR = 0.75  # the scanner's point spread, in voxels
+_POISSON = 0.2
+_WAVELENGTH = 56.0
+_RADIUS = 0.43  # of a specimen in air, as a share of the volume's edge
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Truth:
+    """What is true at each voxel of the reference, in voxels.
+
+    Attributes:
+        displacement: (3, z, y, x), for which reference(x) = deformed(x + displacement(x)).
+        mask: In the specimen, and in view of both scans.
+        distance: To the nearest crack that moved. Infinite if there is none.
+        nearest: That crack's place in the list of cracks, counted from 1.
+        opening: Its jump along its local normal, at the point next to this voxel.
+        sliding: The length of the rest of its jump.
+    """
+
+    displacement: np.ndarray
+    mask: np.ndarray
+    distance: np.ndarray
+    nearest: np.ndarray
+    opening: np.ndarray
+    sliding: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """Everything that defines a pair of scans. Lengths are in voxels, and axes are (z, y, x).
+
+    The specimen cracks, waves, stretches, turns about the volume's middle and shifts, in that
+    order.
+
+    Attributes:
+        shape: Of both scans.
+        seed: Chooses the material, the relief of the cracks and the noise.
+        cracks: Any number. They may cross.
+        strain: A stretch along z, with concrete's lateral contraction, or a 3 × 3 tensor.
+        rotation: Degrees about z, or a rotation vector in degrees.
+        shift: The motion of the volume's middle.
+        wave: The amplitude of a smooth wave in each component.
+        noise: Its standard deviation, where air is 0.1 and concrete about 0.55.
+        texture: "concrete", "mortar", "sandstone" or "foam".
+        in_air: A cylinder along z with air around it, instead of material everywhere.
+        regrade: Give the deformed scan another grey scale, and cupping.
+        stage: Deformed scans of different stages have separate noise.
+    """
+
+    shape: Shape
+    seed: int = 0
+    cracks: Sequence[Crack] = ()
+    strain: ArrayLike = 0.0
+    rotation: ArrayLike = 0.0
+    shift: Sequence[float] = (0.0, 0.0, 0.0)
+    wave: float = 0.0
+    noise: float = 0.02
+    texture: str = "concrete"
+    in_air: bool = False
+    regrade: bool = False
+    stage: int = 1
+
+    def __post_init__(self) -> None:
+        if len(self.shape) != 3 or min(self.shape) < 1:
+            raise ValueError(f"The shape is {self.shape}. Give three positive sizes (z, y, x).")
+        if self.texture not in TEXTURES:
+            raise ValueError(f"There is no texture {self.texture!r}. Use {', '.join(TEXTURES)}.")
+
+    def reference(self, box: Box) -> np.ndarray:
+        """Scan a box of the unloaded specimen. The noise depends on where the box starts."""
+        points = self._centred(box)
+        cover = self._in_specimen(points)
+        for surface in self._surfaces:
+            if len(surface.sides(_corners(points))) == 2:
+                cover *= _face(surface, points, -1) + _face(surface, points, 1)
+        greys = AIR + cover * (material(self.texture, self.seed).at(points) - AIR)
+        return self._recorded(greys, box, stage=0)
+
+    def deformed(self, box: Box) -> np.ndarray:
+        """Scan a box of the loaded specimen. The noise depends on where the box starts."""
+        seen = self._centred(box)
+        unturned = _times(np.linalg.inv(self._matrix), seen - _column(self.shift))
+        corners = _corners(unturned)
+        choices = [surface.sides(corners) for surface in self._surfaces]
+        solid, filled = np.zeros((2, *box.shape), np.float32)
+        # The cracks cut the specimen into pieces, each of which moves smoothly.
+        for sides in itertools.product(*choices):
+            points = self._undone(unturned, sides)
+            cover = self._in_specimen(points)
+            for surface, side, choice in zip(self._surfaces, sides, choices, strict=True):
+                if len(choice) == 2:
+                    cover *= _face(surface, points, side)
+            solid += cover * (material(self.texture, self.seed).at(points) - AIR)
+            filled += cover
+        # Rough faces that slide run into each other.
+        greys = AIR + solid / np.maximum(filled, 1)
+        if self.regrade:
+            off_axis = (seen[1] / self.shape[1]) ** 2 + (seen[2] / self.shape[2]) ** 2
+            return self._recorded(greys * (1 + 0.3 * off_axis), box, self.stage, 0.6, 0.17)
+        return self._recorded(greys, box, self.stage)
+
+    def truth(self, box: Box | None = None) -> Truth:
+        """Return the truth in a box of the reference, or in all of it."""
+        box = box or Box.whole(self.shape)
+        points = self._centred(box)
+        heights = [surface.height(points) for surface in self._surfaces]
+        local = self._local(points, [np.copysign(np.float32(1), height) for height in heights])
+        displacement = _times(self._matrix - np.eye(3), points) + _times(self._matrix, local)
+        displacement += _column(self.shift)
+
+        distance = np.full(box.shape, np.inf, np.float32)
+        nearest = np.zeros(box.shape, np.int16)
+        opening, sliding = np.zeros((2, *box.shape), np.float32)
+        for number, (surface, height) in enumerate(zip(self._surfaces, heights, strict=True), 1):
+            if not surface.jump.any():
+                continue
+            slope = surface.slope(points)
+            length = np.linalg.norm(slope, axis=0)
+            away = np.hypot(height / length, np.maximum(surface.past_tip(points), 0))
+            jump = _column(surface.jump) * surface.share(points)
+            across = (jump * slope).sum(axis=0) / length
+            rest = np.linalg.norm(jump - across * slope / length, axis=0)
+            closer = away < distance
+            distance[closer], nearest[closer] = away[closer], number
+            opening[closer], sliding[closer] = across[closer], rest[closer]
+        in_view = inside(positions(box) + displacement, self.shape)
+        return Truth(
+            displacement=displacement,
+            mask=in_view & (self._in_specimen(points) > 0.5),
+            distance=distance,
+            nearest=nearest,
+            opening=opening,
+            sliding=sliding,
+        )
+
+    @cached_property
+    def _surfaces(self) -> list[Surface]:
+        return [Surface(crack, self.shape, self.seed) for crack in self.cracks]
+
+    @cached_property
+    def _matrix(self) -> np.ndarray:
+        strain, rotation = np.asarray(self.strain, float), np.asarray(self.rotation, float)
+        if strain.ndim == 0:
+            strain = strain * np.diag([1, -_POISSON, -_POISSON])
+        if rotation.ndim == 0:
+            rotation = rotation * np.array([1, 0, 0])
+        return Rotation.from_rotvec(rotation, degrees=True).as_matrix() @ (np.eye(3) + strain)
+
+    def _centred(self, box: Box) -> np.ndarray:
+        return positions(box) - (_column(self.shape) - 1) / 2
+
+    def _local(self, points: np.ndarray, sides: Sequence[int | np.ndarray]) -> np.ndarray:
+        """Return the motion from cracks and waves, for material on the given side of each crack."""
+        if self.wave:
+            phases = _column((0.7, 2.9, 4.4)) + self.seed % 7
+            motion = self.wave * np.sin(points[[1, 2, 0]] * (2 * np.pi / _WAVELENGTH) + phases)
+        else:
+            motion = np.zeros_like(points)
+        for surface, side in zip(self._surfaces, sides, strict=True):
+            motion += _column(surface.jump / 2) * (side * surface.share(points))
+        return motion
+
+    def _undone(self, moved: np.ndarray, sides: Sequence[int]) -> np.ndarray:
+        """Solve points + local(points) = moved."""
+        points = moved
+        for _ in range(30):
+            points, before = moved - self._local(points, sides), points
+            if np.abs(points - before).max() < 1e-3:
+                return points
+        raise ValueError("The specimen would fold over. Use a smaller wave, opening or sliding.")
+
+    def _in_specimen(self, points: np.ndarray) -> np.ndarray:
+        if not self.in_air:
+            return np.ones_like(points[0])
+        radius = np.hypot(points[1] / self.shape[1], points[2] / self.shape[2])
+        return ndtr((_RADIUS - radius) * (min(self.shape[1:]) / _BLUR))
+
+    def _recorded(
+        self, greys: np.ndarray, box: Box, stage: int, gain: float = 1.0, offset: float = 0.0
+    ) -> np.ndarray:
+        rng = np.random.default_rng([self.seed, 2, stage, *box.start])
+        noisy = greys + self.noise * rng.standard_normal(box.shape, np.float32)
+        return np.clip(4000.5 + 48_000 * (gain * noisy + offset), 0, 65_535).astype(np.uint16)
+
+
+def _face(surface: Surface, points: np.ndarray, side: int) -> np.ndarray:
+    """Return how much of each voxel lies in the material on one side of a crack."""
+    return ndtr((side * surface.height(points) - surface.gap(points) / 2) / _BLUR)
+
+
+def _column(vector: ArrayLike) -> np.ndarray:
+    return np.asarray(vector, np.float32).reshape(3, 1, 1, 1)
+
+
+def _times(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,j...->i...", matrix.astype(np.float32), points)
+
+
+def _corners(points: np.ndarray) -> np.ndarray:
+    return points[np.ix_(range(3), (0, -1), (0, -1), (0, -1))]
