@@ -1,0 +1,45 @@
+"""From a displacement field to the points of its cracks."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_morphflow.analysis.cracks.field import Field, each_with_progress
+from napari_morphflow.analysis.cracks.jumps import Jumps, measure_jumps
+from napari_morphflow.analysis.cracks.points import Points
+from napari_morphflow.analysis.cracks.sheets import join_sheets
+from napari_morphflow.analysis.cracks.survey import Survey
+from napari_morphflow.blocks import Box, VoxelSize
+from napari_morphflow.monitor import phase
+
+# The solver flattens noise, so a calm field says little about its own errors: hence a floor.
+_LEAST_THRESHOLD = 0.08  # in voxels
+_NOISE_MULTIPLE = 5.0
+_WEAK_SHARE = 0.5  # a crack is followed toward its tip down to this share of the threshold
+
+
+def find_points(
+    field: Field,
+    voxel_size: VoxelSize | None,
+    sensitivity: float,
+    *,
+    solved: Sequence[Box] | None = None,
+    block_edge: int = 112,
+) -> tuple[Points, float]:
+    """Return the points of the cracks, and the jump in voxels that a crack had to pass.
+
+    `solved` names the boxes that show the field's noise, where the rest is only interpolated.
+    """
+    with phase(0.0, 0.4):
+        survey = Survey(field)
+    threshold = max(_LEAST_THRESHOLD, _NOISE_MULTIPLE * survey.noise(solved)) / sensitivity
+    weak, bulk = _WEAK_SHARE * threshold, survey.bulk
+    suspects = survey.suspects(weak, block_edge)
+    del survey
+    with phase(0.4, 0.9):
+        jumps = Jumps.joined(
+            each_with_progress(lambda box: measure_jumps(field, box, bulk, weak), suspects)
+        )
+    with phase(0.9, 1.0):
+        edges = np.array(voxel_size or (1, 1, 1), np.float32)
+        return join_sheets(jumps, threshold, field.step, bulk, edges), threshold

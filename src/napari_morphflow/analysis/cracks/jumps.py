@@ -1,0 +1,132 @@
+"""Locating and measuring the jumps in one block of a field."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_morphflow.analysis.cracks.field import Field, finite_median
+from napari_morphflow.blocks import Box
+
+_SIDE = 3  # samples that give the displacement of each side
+_FLANK = 7  # samples that give its stretch
+_LEAST_SHARPNESS = 0.6  # of a crack's jump, this share lies within the field's reach
+
+
+class Jumps(NamedTuple):
+    """Points on cracks: one for each line of samples that crosses a crack steeply."""
+
+    position: np.ndarray  # (n, 3), in samples of the field
+    axis: np.ndarray  # (n,), the axis of the line
+    jump: np.ndarray  # (n, 3), in voxels: the side further along the axis, less the other
+    motion: np.ndarray  # (n, 3), in voxels: the mean displacement of both sides
+
+    @classmethod
+    def joined(cls, parts: list["Jumps"]) -> "Jumps":
+        """Return the points of all parts, in an order that does not depend on the blocks."""
+        vectors = np.empty((0, 3), np.float32)
+        none = cls(vectors, np.empty(0, np.int8), vectors, vectors)
+        whole = cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+        return whole.selected(np.lexsort(whole.position.T[::-1]))
+
+    def selected(self, which: np.ndarray) -> "Jumps":
+        return Jumps(*(values[which] for values in self))
+
+
+def measure_jumps(field: Field, box: Box, bulk: np.ndarray, least_jump: float) -> Jumps:
+    """Return the jumps in `box` that are sharp, and at least `least_jump` voxels long."""
+    outer = box.grown(field.reach + _FLANK)
+    displacement, measured = field.read(outer)
+    around = (..., *box.grown(field.reach + 2).within(outer).slices)
+    local = displacement[around] - _bulk_motion(bulk, box.grown(field.reach + 2))
+    smooth = _smoothed(local, measured[around], field.reach)
+    # Smoothing spreads a jump over several samples, so its steepest part is a fraction of it.
+    index, axis, offset = _ridges(smooth, least_slope=least_jump / 6)
+
+    index += box.within(outer).start
+    along = np.eye(3, dtype=np.intp)[axis]
+    steps = np.arange(-field.reach - _FLANK, field.reach + _FLANK + 1)
+    strides = np.array([outer.shape[1] * outer.shape[2], outer.shape[2], 1])
+    flat = (index @ strides)[:, None] + strides[axis][:, None] * steps
+    lines = np.stack([np.take(component, flat) for component in displacement])
+    lines = np.where(np.take(measured, flat), lines, np.nan).astype(np.float32)
+    jump, motion, inner_jump = _across(lines, steps - offset[:, None], field.reach)
+
+    squared = (jump**2).sum(axis=0)
+    is_sharp = ~((inner_jump * jump).sum(axis=0) < _LEAST_SHARPNESS * squared)
+    position = (index + outer.start + along * offset[:, None]).astype(np.float32)
+    found = Jumps(position, axis.astype(np.int8), jump.T, motion.T)
+    return found.selected((squared >= least_jump**2) & is_sharp)
+
+
+def _bulk_motion(bulk: np.ndarray, box: Box) -> np.ndarray:
+    z, y, x = (
+        bulk[:, axis, None] * np.arange(box.start[axis], box.stop[axis], dtype=np.float32)
+        for axis in range(3)
+    )
+    return z[:, :, None, None] + y[:, None, :, None] + x[:, None, None, :]
+
+
+def _smoothed(values: np.ndarray, measured: np.ndarray, radius: int) -> np.ndarray:
+    """Return a binomial mean of the measured values, `radius` samples smaller on every side."""
+
+    def summed(array: np.ndarray) -> np.ndarray:
+        for _ in range(2 * radius):
+            array = array[1:] + array[:-1]
+            array = array[:, 1:] + array[:, :-1]
+            array = array[:, :, 1:] + array[:, :, :-1]
+        return array
+
+    weight = summed(measured.astype(np.float32))
+    weight[weight == 0] = np.nan
+    return np.stack([summed(np.where(measured, component, 0)) / weight for component in values])
+
+
+def _ridges(smooth: np.ndarray, least_slope: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find where the field is steeper than on either side, along its steepest axis.
+
+    Returns the samples, counted from the third of `smooth`, their axes, and how far along its
+    axis the crest lies from each.
+    """
+
+    def shifted(array: np.ndarray, axis: int, by: int) -> np.ndarray:
+        inner = Box.whole(array.shape[-3:]).grown(-1)
+        start, stop = np.add(inner, by * np.eye(3, dtype=int)[axis])
+        return array[(..., *Box(tuple(start), tuple(stop)).slices)]
+
+    squares = []
+    for axis in range(3):
+        difference = shifted(smooth, axis, 1) - shifted(smooth, axis, -1)
+        squares.append(np.einsum("c...,c...->...", difference, difference))
+    slope = np.nan_to_num(np.sqrt(squares[0] + squares[1] + squares[2]) / 2, copy=False)
+    here = shifted(slope, 0, 0)
+    z, y, x = (shifted(square, 0, 0) for square in squares)
+    steepest = [(z >= y) & (z >= x), (y > z) & (y >= x), (x > z) & (x > y)]
+
+    found = []
+    for axis in range(3):
+        before, after = shifted(slope, axis, -1), shifted(slope, axis, 1)
+        crest = steepest[axis] & (here > least_slope) & (here > before) & (here >= after)
+        where = np.nonzero(crest)
+        rise, fall = here[where] - before[where], here[where] - after[where]
+        # Just short of a half, so that rounding gives back the sample.
+        offset = 0.49 * (rise - fall) / (rise + fall)
+        found.append((np.transpose(where), np.full(len(offset), axis), offset))
+    index, axes, offsets = map(np.concatenate, zip(*found, strict=True))
+    return index, axes, offsets
+
+
+def _across(
+    lines: np.ndarray, distance: np.ndarray, reach: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Extrapolate both ends of (3, n, samples) lines to the crack in their middle.
+
+    Returns the jump, the mean of the sides, and the part of the jump within `reach`. Medians
+    keep a second crack in a flank from counting.
+    """
+    differences = np.diff(lines)
+    flanks = np.concatenate([differences[..., : _FLANK - 1], differences[..., 1 - _FLANK :]], -1)
+    level = lines - finite_median(flanks)[..., None] * distance.astype(np.float32)
+    last = _FLANK + 2 * reach
+    before = finite_median(level[..., _FLANK - _SIDE : _FLANK])
+    after = finite_median(level[..., last + 1 : last + 1 + _SIDE])
+    return after - before, (after + before) / 2, level[..., last] - level[..., _FLANK]

@@ -1,0 +1,106 @@
+"""A quick look at a thinned field: its bulk deformation, its noise, and where it may jump."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage as ndi
+
+from napari_morphflow.analysis.cracks.field import Field, each_with_progress
+from napari_morphflow.blocks import Box, grid_shape, read_box
+from napari_morphflow.parallel import each
+
+_READ_EDGE = 128  # a multiple of every stride, and of the chunks of a saved run
+_STATISTICS_SAMPLES = 200_000
+_CLIP = 4.0  # a jump of this many times the noise does not count as noise
+
+
+class Survey:
+    """Holds every few samples of a field, so that a crack lies within one or two differences.
+
+    Attributes:
+        bulk: The typical gradient, as [component, axis], in voxels per sample of the field.
+    """
+
+    def __init__(self, field: Field) -> None:
+        self._field = field
+        self._stride = 2 * field.reach
+        thinned, self._mask = self._read_thinned()
+        self.bulk = np.zeros((3, 3), np.float32)
+        self._jumps = np.zeros((3, *self._mask.shape), np.float32)
+        self._measured = np.zeros(self._jumps.shape, bool)
+        each(lambda axis: self._look_along(axis, thinned), range(3))
+
+    def noise(self, regions: Sequence[Box] | None = None) -> float:
+        """Return the RMS of the apparent jumps away from cracks, in voxels.
+
+        `regions`, in samples of the field, confine it to the part that was solved at this step.
+        """
+        counted = self._measured
+        if regions:
+            inside = np.zeros(self._mask.shape, bool)
+            for region in regions:
+                inside[region.sampled(self._stride).slices] = True
+            counted = counted & inside
+        jumps = _some(self._jumps[counted])
+        if not jumps.size:
+            return 0.0
+        # Grown from below, so that it settles on the noise and never takes in the cracks.
+        squares = np.sort(jumps).astype(np.float64) ** 2
+        mean_squares = np.cumsum(squares) / np.arange(1, len(squares) + 1)
+        next_stands_out = np.append(squares[1:] > _CLIP**2 * mean_squares[:-1], True)
+        most = int(0.75 * len(squares))
+        return float(np.sqrt(mean_squares[most + np.argmax(next_stands_out[most:])]))
+
+    def suspects(self, least_jump: float, edge: int) -> list[Box]:
+        """Return boxes of samples, none longer than `edge`, that hold every jump this large."""
+        # The mask is only asked roughly: it may leave out the inside of a crack.
+        near_specimen = ndi.maximum_filter(self._mask, 3)
+        # A jump that falls on a kept sample is split in two.
+        hits = (self._jumps.max(axis=0) > least_jump / 2) & near_specimen
+        hits = ndi.maximum_filter(hits, 3)
+        boxes = []
+        for block in Box.whole(hits.shape).split(edge // self._stride):
+            found = np.argwhere(hits[block.slices]) + block.start
+            if len(found):
+                tight = Box(tuple(found.min(0).tolist()), tuple((found.max(0) + 1).tolist()))
+                boxes.append(tight.scaled(self._stride).clipped(self._field.grid))
+        return boxes
+
+    def _read_thinned(self) -> tuple[np.ndarray, np.ndarray]:
+        field, kept = self._field, (..., *[slice(None, None, self._stride)] * 3)
+        mask = np.empty(grid_shape(field.grid, self._stride), bool)
+        thinned = np.empty((3, *mask.shape), np.float32)
+
+        def read(block: Box) -> None:
+            target = (..., *block.sampled(self._stride).slices)
+            thinned[target] = read_box(field.displacement, block)[kept]
+            mask[target] = read_box(field.mask, block)[kept]
+
+        each_with_progress(read, Box.whole(field.grid).split(_READ_EDGE))
+        return thinned, mask
+
+    def _look_along(self, axis: int, thinned: np.ndarray) -> None:
+        mask = np.moveaxis(self._mask, axis, 0)
+        measured = mask[1:] & mask[:-1]
+        squares = np.zeros(measured.shape, np.float32)
+        for component, values in enumerate(thinned):
+            differences = np.diff(np.moveaxis(values, axis, 0), axis=0)
+            typical = np.median(_some(differences[measured])) if measured.any() else 0
+            self.bulk[component, axis] = typical / self._stride
+            squares += _excess(differences - typical) ** 2
+        np.moveaxis(self._jumps[axis], axis, 0)[:-1] = np.sqrt(squares)
+        np.moveaxis(self._measured[axis], axis, 0)[:-1] = measured
+
+
+def _excess(differences: np.ndarray) -> np.ndarray:
+    """Return what each difference has beyond the stretch that it shares with both neighbours."""
+    if not len(differences):
+        return differences
+    padded = np.pad(differences, [(1, 1), (0, 0), (0, 0)], mode="reflect")
+    lowest = np.minimum(np.minimum(padded[:-2], padded[2:]), differences)
+    highest = np.maximum(np.maximum(padded[:-2], padded[2:]), differences)
+    return differences - np.clip(0, lowest, highest)
+
+
+def _some(values: np.ndarray) -> np.ndarray:
+    return values[:: len(values) // _STATISTICS_SAMPLES + 1]

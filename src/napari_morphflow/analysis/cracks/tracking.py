@@ -1,0 +1,48 @@
+"""Giving each crack the same number at every loading stage."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from napari_morphflow.analysis.cracks.model import Cracks
+from napari_morphflow.monitor import check_cancelled
+
+_NEAR = 2.5  # in samples: how far a crack may seem to move between stages
+_LEAST_SHARED = 0.3  # of the smaller of two cracks, for them to be the same
+
+
+def numbered(stages: Sequence[Cracks]) -> list[Cracks]:
+    """Renumber the cracks of stages that lie on one reference.
+
+    A crack takes the number of the earlier crack that it covers, even if that one was shut in
+    between. Cracks that join take the lowest of their numbers, and parts of one crack share it.
+    """
+    known_positions, known_numbers = np.empty((0, 3), np.float32), np.empty(0, np.int32)
+    first_stages: dict[int, str] = {}
+    near = _NEAR * max((cracks.step for cracks in stages), default=1)
+    renumbered = []
+    for cracks in stages:
+        check_cancelled()
+        points = cracks._points
+        distance, nearest = KDTree(points.position).query(
+            known_positions, distance_upper_bound=near
+        )
+        is_covered = np.isfinite(distance)
+        covering = points.number[nearest[is_covered]]
+        pairs, shared = np.unique([covering, known_numbers[is_covered]], axis=1, return_counts=True)
+        sizes, known_sizes = np.bincount(points.number), np.bincount(known_numbers)
+        is_same = shared >= _LEAST_SHARED * np.minimum(sizes[pairs[0]], known_sizes[pairs[1]])
+
+        numbers = np.zeros(len(sizes), np.int32)
+        for own in np.flatnonzero(sizes):
+            earlier = pairs[1, is_same & (pairs[0] == own)]
+            numbers[own] = earlier.min() if len(earlier) else len(first_stages) + 1
+            first_stages.setdefault(int(numbers[own]), cracks.label)
+        points = points._replace(number=numbers[points.number])
+        present = {number: first_stages[number] for number in np.unique(points.number).tolist()}
+        renumbered.append(replace(cracks, _points=points, _first_stages=present))
+        known_positions = np.concatenate([known_positions[~is_covered], points.position])
+        known_numbers = np.concatenate([known_numbers[~is_covered], points.number])
+    return renumbered

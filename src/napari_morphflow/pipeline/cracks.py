@@ -1,0 +1,118 @@
+"""Finding the cracks of a result, following them through the stages, and their table."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+
+from napari_morphflow.analysis.cracks.field import Field
+from napari_morphflow.analysis.cracks.find import find_points
+from napari_morphflow.analysis.cracks.model import Cracks
+from napari_morphflow.analysis.cracks.table import CrackRow
+from napari_morphflow.analysis.cracks.tracking import numbered
+from napari_morphflow.io.spreadsheet import write_csv
+from napari_morphflow.monitor import Monitor, phase, watched_by
+from napari_morphflow.pipeline.result import Result
+
+__all__ = ["CrackRow", "Cracks", "crack_table", "export_crack_table", "find_cracks", "track_cracks"]
+
+SENSITIVITY_RANGE = (0.1, 10.0)
+
+
+def find_cracks(
+    result: Result, *, sensitivity: float = 1.0, monitor: Monitor | None = None
+) -> Cracks:
+    """Find the cracks that the load opened, closed or slid, numbered from the largest.
+
+    Args:
+        result: The field of one stage, at any resolution. It is read block by block.
+        sensitivity: From 0.1 to 10. The threshold that the field's noise sets is divided by it,
+            so 2 finds jumps half as large, and more false ones.
+        monitor: Follows the progress, and can cancel.
+    """
+    if not isinstance(result, Result):
+        raise ValueError(
+            f"find_cracks takes the result of one stage, not a {type(result).__name__}. "
+            "For a series of results, use track_cracks."
+        )
+    least, most = SENSITIVITY_RANGE
+    if not isinstance(sensitivity, Real) or not least <= float(sensitivity) <= most:
+        raise ValueError(
+            f"The sensitivity is {sensitivity!r}. Give a number from {least:g} to {most:g}."
+        )
+    field = Field(result.displacement, result.mask, result.step)
+    with watched_by(monitor), phase(0, 1, "Finding cracks"):
+        points, threshold = find_points(
+            field, result.voxel_size, float(sensitivity), solved=result.refined
+        )
+    return Cracks(
+        _points=points,
+        _first_stages=dict.fromkeys(np.unique(points.number).tolist(), result.label),
+        step=int(result.step),
+        shape=tuple(map(int, result.shape)),
+        voxel_size=result.voxel_size,
+        # The threshold is in voxels, so the longest edge decides what is sure to be found.
+        threshold=threshold * float(max(result.voxel_size or (1,))),
+        sensitivity=float(sensitivity),
+        label=result.label,
+        load=result.load,
+    )
+
+
+def track_cracks(
+    results: Sequence[Result], *, sensitivity: float = 1.0, monitor: Monitor | None = None
+) -> list[Cracks]:
+    """Find the cracks of every stage of a series. A crack keeps its number across the stages.
+
+    Cracks that grow together take the lowest of their numbers. See `find_cracks` for the rest.
+    """
+    results = [results] if isinstance(results, Result) else list(results)
+    if not all(isinstance(result, Result) for result in results):
+        raise ValueError("track_cracks takes results. Pass what estimate_series or load returned.")
+    if len({(tuple(result.shape), result.voxel_size) for result in results}) > 1:
+        raise ValueError(
+            "The stages differ in shape or voxel size. Pass the results of one reference scan."
+        )
+    stages = []
+    with watched_by(monitor):
+        for index, result in enumerate(results):
+            label = result.label or f"Stage {index + 1}"
+            with phase(index / len(results), (index + 1) / len(results), label):
+                stages.append(replace(find_cracks(result, sensitivity=sensitivity), label=label))
+        return numbered(stages)
+
+
+def crack_table(cracks: Cracks | Sequence[Cracks]) -> tuple[list[str], list[list[object]]]:
+    """Return the header, and one row for each crack at each stage."""
+    stages = [cracks] if isinstance(cracks, Cracks) else list(cracks)
+    if not stages or not all(isinstance(stage, Cracks) for stage in stages):
+        raise ValueError("There is no table. Pass what find_cracks or track_cracks returned.")
+    if len({stage.unit for stage in stages}) > 1:
+        raise ValueError("Some stages are in µm and some in voxels. Export them separately.")
+    unit, kinds = stages[0].unit, ("mean", "largest")
+    header = [
+        *("stage", "load", "crack", "first stage", f"area ({unit}²)"),
+        *(f"{kind} {name} ({unit})" for name in ("opening", "sliding") for kind in kinds),
+        *("tilt (°)", "azimuth (°)"),
+        *(f"normal {axis}" for axis in "zyx"),
+        *(f"centre {axis} (voxels)" for axis in "zyx"),
+    ]
+    rows: list[list[object]] = [
+        [
+            *(stage.label, stage.load, row.number, row.first_stage, row.area),
+            *(row.mean_opening, row.largest_opening, row.mean_sliding, row.largest_sliding),
+            *(row.tilt, row.azimuth, *row.normal, *row.centre),
+        ]
+        for stage in stages
+        for row in stage.table
+    ]
+    return header, rows
+
+
+def export_crack_table(
+    cracks: Cracks | Sequence[Cracks], path: str | os.PathLike[str], *, overwrite: bool = False
+) -> None:
+    """Write the table of one stage, or of all, as a CSV file."""
+    write_csv(path, *crack_table(cracks), overwrite=overwrite)
