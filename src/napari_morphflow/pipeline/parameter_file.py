@@ -1,0 +1,68 @@
+"""Parameters as a TOML file, which the dock saves, people edit and the command line reads."""
+
+import json
+import re
+import textwrap
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from napari_morphflow.io.atomic import PathLike, new_file
+from napari_morphflow.io.readers.text import read_lines
+from napari_morphflow.pipeline.parameters import Parameters
+
+# TOML has no null.
+AUTOMATIC = "auto"
+
+
+def write_parameters(parameters: Parameters, path: PathLike, *, overwrite: bool = False) -> None:
+    """Write every setting, with its help text, to a TOML file."""
+    lines = [f'# napari-morphflow parameters. "{AUTOMATIC}" leaves a setting to the program.']
+    for name, value in parameters.model_dump().items():
+        help_text = textwrap.wrap(Parameters.model_fields[name].description or "", 90)
+        lines += ["", *(f"# {line}" for line in help_text)]
+        lines.append(f"{name} = {json.dumps(AUTOMATIC if value is None else value)}")
+    with new_file(path, overwrite=overwrite) as draft:
+        draft.write_text("\n".join(lines) + "\n", encoding="utf-8")
+
+
+def read_parameters(path: PathLike) -> Parameters:
+    """Read a parameter file. Settings that it leaves out keep their defaults."""
+    settings = read_settings(path)
+    try:
+        return Parameters(**settings)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def read_settings(path: PathLike) -> dict[str, Any]:
+    """Return the settings that a parameter file states, unchecked."""
+    file = Path(path).expanduser()
+    if not file.is_file():
+        raise FileNotFoundError(f"There is no parameter file {file}. Check the path.")
+    lines = read_lines(file)
+    try:
+        stated = tomllib.loads("\n".join(lines))
+    except tomllib.TOMLDecodeError as error:
+        number = re.search(r"at line (\d+)", str(error))
+        line = lines[int(number[1]) - 1 if number else -1]
+        raise ValueError(
+            f"{file}: cannot read {line[:60]!r}. {error}. Write each setting once, as in "
+            'smoothness = 1.5, rigid = true or pyramid = "min".'
+        ) from None
+    settings = {name.lower().replace("-", "_"): setting(value) for name, value in stated.items()}
+    if not settings:
+        raise ValueError(f"{file} states no setting. Write one on each line, as in end_level = 6.")
+    if len(settings) < len(stated):
+        raise ValueError(f"{file} states a setting twice, spelled differently. Remove one.")
+    return settings
+
+
+def setting(value: Any) -> Any:
+    """Return a value as a person wrote it in the form that `Parameters` takes."""
+    if isinstance(value, list):
+        return [setting(item) for item in value]
+    if not isinstance(value, str):
+        return value
+    word = value.strip().lower()
+    return None if word == AUTOMATIC else word

@@ -1,0 +1,301 @@
+"""From scans to results: one pair, or the stages of a test."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+from napari_morphflow.blocks import Array
+from napari_morphflow.io.store import PathLike
+from napari_morphflow.io.volume import Volume
+from napari_morphflow.monitor import Monitor, phase, watched_by
+from napari_morphflow.pipeline.compose import compose
+from napari_morphflow.pipeline.maps import carry_to_deformed
+from napari_morphflow.pipeline.origins import stage_of
+from napari_morphflow.pipeline.parameters import Parameters
+from napari_morphflow.pipeline.resources import Resources, check_memory
+from napari_morphflow.pipeline.result import Result
+from napari_morphflow.pipeline.saving import GrowingRun, StageTarget
+from napari_morphflow.pipeline.scans import as_volume, on_voxel_size
+from napari_morphflow.pipeline.stage import solve_stage
+
+
+def estimate(
+    reference: Array | Volume,
+    deformed: Array | Volume,
+    parameters: Parameters | None = None,
+    mask: Array | Volume | None = None,
+    *,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    memory_limit: int | str | None = None,
+    scheduler: str | None = None,
+    monitor: Monitor | None = None,
+) -> Result:
+    """Measure the displacement from one scan to another.
+
+    Args:
+        reference: The scan before the load: a 3D array, or what `read_volume` returns.
+        deformed: The scan under load.
+        parameters: The settings. The defaults adapt to the scans.
+        mask: Non-zero where the reference shows the specimen. Without one, air is left out.
+        output: A path such as "run.zarr" to write the result to as it is computed. Scans larger
+            than memory need one. The same call again goes on where an interrupted one stopped.
+        overwrite: Replace a run of other scans or parameters at `output`.
+        memory_limit: In bytes, or as text such as "4GB". Unless given, it is the free memory.
+        scheduler: The address of a Dask scheduler whose workers solve the tiles.
+        monitor: Follows the progress, and can cancel.
+
+    Raises:
+        ValueError: The inputs are unusable, or the scans do not match.
+        OSError: A file cannot be read or written.
+        Cancelled: The monitor was cancelled.
+    """
+    return estimate_series(
+        [reference, deformed],
+        parameters,
+        mask,
+        output=output,
+        overwrite=overwrite,
+        memory_limit=memory_limit,
+        scheduler=scheduler,
+        monitor=monitor,
+    )[0]
+
+
+def estimate_series(
+    scans: Iterable[Array | Volume] | Array | Volume,
+    parameters: Parameters | None = None,
+    mask: Array | Volume | None = None,
+    *,
+    labels: Iterable[str] | None = None,
+    loads: Iterable[float | None] | None = None,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    memory_limit: int | str | None = None,
+    scheduler: str | None = None,
+    monitor: Monitor | None = None,
+) -> list[Result]:
+    """Measure each loading stage from the reference, starting from the stage before.
+
+    `scans` is the reference and then the stages, as a list or as one 4D array. `labels` and
+    `loads` have one entry for each stage. The other arguments are those of `estimate`.
+
+    If a stage fails or is cancelled, the exception's `finished` lists the results before it.
+    """
+    series = Series(scans, parameters, mask, labels=labels, loads=loads)
+    return series.run(Resources(memory_limit, scheduler), output, overwrite, monitor)
+
+
+class Series:
+    """The checked inputs of a run. With `refine`, each stage is refined around its cracks."""
+
+    def __init__(
+        self,
+        scans: Any,
+        parameters: Parameters | None,
+        mask: Any,
+        *,
+        labels: Iterable[str] | None = None,
+        loads: Iterable[float | None] | None = None,
+        refine: bool = False,
+    ) -> None:
+        self.parameters = Parameters() if parameters is None else parameters
+        if not isinstance(self.parameters, Parameters):
+            raise ValueError(
+                f"The parameters are a {type(parameters).__name__}. Give Parameters(...), and "
+                "pass a mask as mask=."
+            )
+        self.scans = _checked_scans(scans)
+        self.mask = None if mask is None else as_volume(mask, "mask")
+        stages = len(self.scans) - 1
+        numbered = [f"Stage {number}" for number in range(1, stages + 1)]
+        self.labels = [
+            number if label in (None, "") else str(label)
+            for label, number in zip(_per_stage(labels, stages, "labels"), numbered, strict=True)
+        ]
+        self.loads = [_checked_load(load) for load in _per_stage(loads, stages, "loads")]
+        self.refine = refine
+
+    def run(
+        self,
+        resources: Resources,
+        output: PathLike | None,
+        overwrite: bool,
+        monitor: Monitor | None,
+    ) -> list[Result]:
+        finished: list[Result] = []
+        try:
+            with watched_by(monitor), ExitStack() as stack:
+                shape, stages = self.scans[0].data.shape, len(self.labels)
+                check_memory(shape, self.parameters, stages, resources, output is not None)
+                run = None
+                if output is not None:
+                    run = GrowingRun(
+                        output,
+                        self.scans,
+                        self.parameters,
+                        self.mask,
+                        overwrite=overwrite,
+                        refine="cracks" if self.refine else None,
+                    )
+                    stack.enter_context(run)
+                    run.rename(self.labels, self.loads)
+                for stage in range(stages):
+                    self._add_stage(stage, finished, resources, run, monitor)
+                if run is not None:
+                    run.complete()
+                if monitor is not None and monitor.on_progress is not None:
+                    monitor.on_progress(1.0, "Done")
+        except BaseException as error:
+            error.finished = finished  # type: ignore[attr-defined]
+            if finished:
+                error.add_note(f"The results of {len(finished)} stage(s) are in its `finished`.")
+            raise
+        return finished
+
+    def _add_stage(
+        self,
+        stage: int,
+        finished: list[Result],
+        resources: Resources,
+        run: GrowingRun | None,
+        monitor: Monitor | None,
+    ) -> None:
+        def named(result: Result) -> Result:
+            coarser = tuple(map(named, result.coarser))
+            return replace(
+                result, label=self.labels[stage], load=self.loads[stage], coarser=coarser
+            )
+
+        def announce(result: Result) -> None:
+            if monitor is not None and monitor.on_result is not None:
+                monitor.on_result(stage, named(result))
+
+        stages = len(self.labels)
+        title = self.labels[stage] if stages > 1 else ""
+        if run is not None and stage < len(run.finished):
+            result = run.finished[stage]
+        else:
+            before = finished[-1] if finished else None
+            with phase(stage / stages, (stage + 1) / stages, title):
+                try:
+                    with phase(0, 0.93 if run else 1):
+                        target = run.target() if run else None
+                        result = named(self._solve(stage, before, resources, target, announce))
+                except ValueError as error:
+                    if not title:
+                        raise
+                    raise ValueError(f"{title}: {error}") from error
+                if run is not None:
+                    with phase(0.93, 1, "Saving"):
+                        result = run.add(result)
+        finished.append(result)
+        announce(result)
+
+    def _solve(
+        self,
+        stage: int,
+        before: Result | None,
+        resources: Resources,
+        target: StageTarget | None,
+        announce: Callable[[Result], None],
+    ) -> Result:
+        if not self.refine:
+            return self._measure(stage, before, resources, target, announce)
+        with phase(0, 0.4):
+            aside = target and target.aside("preview")
+            preview = self._measure(stage, before, resources, aside, announce)
+        announce(preview)
+        with phase(0.4, 1):
+            from napari_morphflow.pipeline.refine import refine_stage
+
+            return refine_stage(preview, resources=resources, target=target)
+
+    def _measure(
+        self,
+        stage: int,
+        before: Result | None,
+        resources: Resources,
+        target: StageTarget | None,
+        announce: Callable[[Result], None],
+    ) -> Result:
+        reference, deformed = self.scans[0], self.scans[stage + 1]
+        if before is None or not self.parameters.chain:
+            return solve_stage(
+                reference,
+                deformed,
+                self.parameters,
+                self.mask,
+                start=before,
+                resources=resources,
+                target=target,
+                on_result=announce,
+            )
+        step = solve_stage(
+            self.scans[stage],
+            deformed,
+            self.parameters,
+            self.mask and Volume(carry_to_deformed(self.mask.data, before)),
+            resources=resources,
+            target=target and target.aside("increment"),
+        )
+        return compose(before, step)
+
+
+def split_series(scans: Any) -> list[Any]:
+    """Return the scans of a list or of a 4D array, none of them read."""
+    data = scans.data if isinstance(scans, Volume) else scans
+    if not hasattr(data, "shape"):
+        if isinstance(data, str | bytes) or not isinstance(data, Iterable):
+            raise ValueError(
+                f"The scans are a {type(data).__name__}. Give a list of scans or one 4D array; "
+                "read_volume opens a file."
+            )
+        return list(data)
+    if len(data.shape) != 4 or (data.shape[-1] in (3, 4) and data.shape[0] > 4):
+        raise ValueError(
+            f"The scans are one array of shape {tuple(data.shape)}. Give a list of grey 3D scans, "
+            "or one 4D array as (stage, z, y, x)."
+        )
+    whole = scans if isinstance(scans, Volume) else Volume(data)
+    return [stage_of(whole, index) for index in range(data.shape[0])]
+
+
+def _checked_scans(scans: Any) -> list[Volume]:
+    listed = split_series(scans)
+    if len(listed) < 2:
+        raise ValueError(
+            f"A run needs the reference and at least one deformed scan, but got {len(listed)}."
+        )
+    reference = as_volume(listed[0], "reference")
+    volumes = [reference]
+    for number, scan in enumerate(listed[1:], 1):
+        role = f"scan of stage {number}" if len(listed) > 2 else "deformed scan"
+        volumes.append(on_voxel_size(as_volume(scan, role), reference.voxel_size))
+    return volumes
+
+
+def _per_stage(values: Iterable[Any] | None, stages: int, name: str) -> Sequence[Any]:
+    if values is None:
+        return [None] * stages
+    single = isinstance(values, str) or not isinstance(values, Iterable)
+    listed = [values] if single else list(values)
+    if len(listed) != stages:
+        raise ValueError(
+            f"There are {len(listed)} {name} for {stages} stage(s). Give one for each deformed "
+            "scan, and none for the reference."
+        )
+    return listed
+
+
+def _checked_load(load: Any) -> float | None:
+    if load is None:
+        return None
+    try:
+        if math.isfinite(number := float(load)):
+            return number
+    except (TypeError, ValueError):
+        pass
+    raise ValueError(f"A load is {load!r}. Give a number, or None, and put any text in its label.")
