@@ -3,8 +3,10 @@
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from napari_morphflow.blocks import Array, Box, read_box
+from napari_morphflow.blocks import Array, Box
+from napari_morphflow.lazy import read
 from napari_morphflow.parallel import kernel
 
 # A row holds the weight of one of four neighbours, as coefficients of 1, t, t² and t³.
@@ -20,6 +22,16 @@ def positions(box: Box, step: int = 1) -> np.ndarray:
     for axis, along in enumerate(np.ogrid[box.slices]):
         points[axis] = along * step
     return points
+
+
+def column(vector: ArrayLike, ndim: int = 4) -> np.ndarray:
+    """Shape (z, y, x) numbers so that they combine with points of `ndim` dimensions."""
+    return np.asarray(vector, np.float32).reshape(3, *[1] * (ndim - 1))
+
+
+def times(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Multiply each of the (3, ...) points by a 3 × 3 matrix."""
+    return np.einsum("ij,j...->i...", matrix.astype(np.float32), points)
 
 
 def inside(points: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -66,10 +78,10 @@ def cubic_at(array: Array, points: np.ndarray, basis: np.ndarray = CATMULL_ROM) 
 def upsampled(array: Array, step: int, box: Box, onto: int = 1) -> np.ndarray:
     """Interpolate samples that lie `step` voxels apart to a box of samples `onto` voxels apart."""
     if step == onto:
-        return read_box(array, box).astype(np.float32, copy=False)
+        return read(array, box).astype(np.float32, copy=False)
     wanted = [np.arange(a, b) * (onto / step) for a, b in zip(*box, strict=True)]
     source = around(np.array([(along[0], along[-1]) for along in wanted]), 0)
-    block = read_box(array, source).astype(np.float32, copy=False)
+    block = read(array, source).astype(np.float32, copy=False)
     for axis in np.argsort(box.shape):  # the thinnest first, which keeps the block small
         below, share = np.divmod(wanted[axis] - source.start[axis], 1)
         low, high = (block.take(below.astype(int) + k, axis - 3) for k in (0, 1))
@@ -97,7 +109,7 @@ def _gather(
         values = np.concatenate([_gather(array, half, margin, interpolate) for half in halves], -1)
     else:
         flat -= np.array(box.start, np.float32)[:, None]
-        values = interpolate(read_box(array, box), flat)
+        values = interpolate(read(array, box), flat)
     return values.reshape(*array.shape[:-3], *points.shape[1:])
 
 

@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import ndtr
 
 from napari_morphflow.blocks import Box
-from napari_morphflow.sampling import B_SPLINE, around, cubic_at
+from napari_morphflow.sampling import B_SPLINE, around, column, cubic_at
 
 AIR = 0.1  # greys run from 0 to 1
 _EDGE = 0.5  # the blur of a particle's edge, in voxels, to which the B-spline adds its own
@@ -61,7 +61,7 @@ class Material:
     def at(self, points: np.ndarray) -> np.ndarray:
         """Return the greys at the (3, ...) points."""
         box = around(points, 2)
-        corner = np.array(box.start, np.float32).reshape(3, *[1] * (points.ndim - 1))
+        corner = column(box.start, points.ndim)
         # Off the material's own grid, as any real scan is.
         return cubic_at(self._coefficients(box), points - (corner - np.float32(0.3)), B_SPLINE)
 

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from scipy.special import ndtr
 
 from napari_morphflow.blocks import Box, Shape
-from napari_morphflow.sampling import inside, positions
+from napari_morphflow.sampling import column, inside, positions, times
 from napari_morphflow.synthetic.crack import Crack, Surface
 from napari_morphflow.synthetic.material import AIR, TEXTURES, material
 
@@ -96,7 +96,7 @@ class Scene:
     def deformed(self, box: Box) -> np.ndarray:
         """Scan a box of the loaded specimen. The noise depends on where the box starts."""
         seen = self._centred(box)
-        unturned = _times(np.linalg.inv(self._matrix), seen - _column(self.shift))
+        unturned = times(np.linalg.inv(self._matrix), seen - column(self.shift))
         corners = _corners(unturned)
         choices = [surface.sides(corners) for surface in self._surfaces]
         solid, filled = np.zeros((2, *box.shape), np.float32)
@@ -122,8 +122,8 @@ class Scene:
         points = self._centred(box)
         heights = [surface.height(points) for surface in self._surfaces]
         local = self._local(points, [np.copysign(np.float32(1), height) for height in heights])
-        displacement = _times(self._matrix - np.eye(3), points) + _times(self._matrix, local)
-        displacement += _column(self.shift)
+        displacement = times(self._matrix - np.eye(3), points) + times(self._matrix, local)
+        displacement += column(self.shift)
 
         distance = np.full(box.shape, np.inf, np.float32)
         nearest = np.zeros(box.shape, np.int16)
@@ -134,7 +134,7 @@ class Scene:
             slope = surface.slope(points)
             length = np.linalg.norm(slope, axis=0)
             away = np.hypot(height / length, np.maximum(surface.past_tip(points), 0))
-            jump = _column(surface.jump) * surface.share(points)
+            jump = column(surface.jump) * surface.share(points)
             across = (jump * slope).sum(axis=0) / length
             rest = np.linalg.norm(jump - across * slope / length, axis=0)
             closer = away < distance
@@ -164,17 +164,17 @@ class Scene:
         return Rotation.from_rotvec(rotation, degrees=True).as_matrix() @ (np.eye(3) + strain)
 
     def _centred(self, box: Box) -> np.ndarray:
-        return positions(box) - (_column(self.shape) - 1) / 2
+        return positions(box) - (column(self.shape) - 1) / 2
 
     def _local(self, points: np.ndarray, sides: Sequence[int | np.ndarray]) -> np.ndarray:
         """Return the motion from cracks and waves, for material on the given side of each crack."""
         if self.wave:
-            phases = _column((0.7, 2.9, 4.4)) + self.seed % 7
+            phases = column((0.7, 2.9, 4.4)) + self.seed % 7
             motion = self.wave * np.sin(points[[1, 2, 0]] * (2 * np.pi / _WAVELENGTH) + phases)
         else:
             motion = np.zeros_like(points)
         for surface, side in zip(self._surfaces, sides, strict=True):
-            motion += _column(surface.jump / 2) * (side * surface.share(points))
+            motion += column(surface.jump / 2) * (side * surface.share(points))
         return motion
 
     def _undone(self, moved: np.ndarray, sides: Sequence[int]) -> np.ndarray:
@@ -203,14 +203,6 @@ class Scene:
 def _face(surface: Surface, points: np.ndarray, side: int) -> np.ndarray:
     """Return how much of each voxel lies in the material on one side of a crack."""
     return ndtr((side * surface.height(points) - surface.gap(points) / 2) / _BLUR)
-
-
-def _column(vector: ArrayLike) -> np.ndarray:
-    return np.asarray(vector, np.float32).reshape(3, 1, 1, 1)
-
-
-def _times(matrix: np.ndarray, points: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,j...->i...", matrix.astype(np.float32), points)
 
 
 def _corners(points: np.ndarray) -> np.ndarray:
