@@ -3,6 +3,7 @@
 import math
 import operator
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from importlib import import_module
@@ -14,7 +15,9 @@ from numpy.typing import DTypeLike
 
 from napari_morphflow.blocks import VoxelSize
 from napari_morphflow.io.readers.checks import UnreadableFile, reading
-from napari_morphflow.io.readers.text import find_beside
+from napari_morphflow.io.readers.planes import RawArray
+from napari_morphflow.io.readers.raw import UnknownLayout
+from napari_morphflow.io.readers.text import MAX_HEADER_BYTES, fold_name, read_lines
 from napari_morphflow.io.readers.units import SpacingNote
 from napari_morphflow.io.volume import Volume
 
@@ -29,7 +32,7 @@ _FORMAT_OF_SUFFIX = {
         "pcr": ".pcr",
         "metaimage": ".mhd .mha",
         "nrrd": ".nrrd .nhdr",
-        "hdf5": ".h5 .hdf5 .hdf .he5 .nxs .nx .nx5 .nexus",
+        "hdf5": ".h5 .hdf5 .hdf .he5 .nxs .nx .nx5 .nex .nexus",
         "zeiss": ".txm .txrm",
         "rek": ".rek",
         "npy": ".npy",
@@ -86,6 +89,16 @@ def read_volume(
     reader = getattr(import_module(f"napari_morphflow.io.readers.{kind}"), f"read_{kind}")
     with reading(file):
         volume: Volume = reader(file, **options)
+    if (
+        file != source
+        and isinstance(volume.data, RawArray)
+        and not source.samefile(volume.data.path)
+    ):
+        raise UnknownLayout(
+            source,
+            f"{file.name} describes {volume.data.path.name}, not this file. "
+            "Open that header, or give this file's shape and type.",
+        )
     options.update(volume.options)
     if given_size is not None:
         options["voxel_size"] = list(given_size)
@@ -100,10 +113,8 @@ def find_format(path: Path) -> tuple[Path, str]:
         is_zarr = any((path / marker).is_file() for marker in ZARR_MARKERS)
         return path, "ome_zarr" if is_zarr else "folder"
     kind = _FORMAT_OF_SUFFIX.get(path.suffix.lower())
-    if kind in (None, "raw"):
-        names = [stem + suffix for suffix in _HEADER_SUFFIXES for stem in (path.stem, path.name)]
-        if header := find_beside(path, names):
-            return header, _FORMAT_OF_SUFFIX[header.suffix.lower()]
+    if kind in (None, "raw") and (header := _find_header(path)):
+        return header, _FORMAT_OF_SUFFIX[header.suffix.lower()]
     if kind is None:
         raise UnreadableFile(
             path,
@@ -111,6 +122,25 @@ def find_format(path: Path) -> tuple[Path, str]:
             f"{' '.join(SUFFIXES)}. For raw voxels, give their shape and type.",
         )
     return path, kind
+
+
+def _find_header(voxels: Path) -> Path | None:
+    """Return the header that names a file of voxels, or else the one of the same stem."""
+    headers = [
+        path
+        for path in sorted(voxels.parent.iterdir())
+        if path.suffix.lower() in _HEADER_SUFFIXES and path.is_file()
+        if not path.name.startswith(".") and path.stat().st_size <= MAX_HEADER_BYTES
+    ]
+    name = fold_name(voxels.name)
+    naming = re.compile(rf"[=:](.*[/\\])?[\s\"']*{re.escape(name)}[\"']?$")
+
+    def rank(header: Path) -> tuple[bool, bool]:
+        same_stem = fold_name(header.stem) in (name, fold_name(voxels.stem))
+        return same_stem, any(naming.search(fold_name(line)) for line in read_lines(header))
+
+    best = max(headers, key=rank, default=None)
+    return best if best is not None and any(rank(best)) else None
 
 
 def _checked_voxel_size(voxel_size: float | Sequence[float]) -> VoxelSize:

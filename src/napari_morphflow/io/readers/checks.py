@@ -17,6 +17,8 @@ MAX_SLICE_VOXELS = 2**31
 MAX_VOXELS = 2**46
 MAX_SLICES = 2**20
 
+PROJECTIONS_NOTE = "It holds projections, not a reconstruction. Reconstruct it before measuring."
+
 
 class UnreadableFile(ValueError):
     """A file cannot be read as a scan. The message names the file, the cause and the remedy."""
@@ -30,11 +32,9 @@ def reading(path: Path) -> Iterator[None]:
     """Turn whatever a library raises on a damaged file into a message that names the file."""
     try:
         yield
-    except (UnreadableFile, Cancelled, MemoryError):
+    except (UnreadableFile, FileNotFoundError, PermissionError, Cancelled, MemoryError):
         raise
     except Exception as error:
-        if isinstance(error, OSError) and error.filename is not None:
-            raise
         cause = " ".join(str(error).split()) or type(error).__name__
         raise UnreadableFile(
             path,

@@ -15,6 +15,7 @@ _PNG_END = b"IEND\xaeB`\x82"
 @dataclass(frozen=True)
 class PicturePlane:
     path: Path
+    as_indices: bool = False
 
     def decode(self) -> np.ndarray:
         with Image.open(self.path) as image:
@@ -25,7 +26,8 @@ class PicturePlane:
                 return to_grey(self.path, np.atleast_3d(pixels))
             palette = np.array(image.getpalette(), np.uint8).reshape(-1, 3)
         # A coloured palette is only a way of showing the grey values that its indices are.
-        return palette[pixels, 0] if (palette == palette[:, :1]).all() else pixels
+        is_coloured = (palette != palette[:, :1]).any()
+        return pixels if self.as_indices or is_coloured else palette[pixels, 0]
 
 
 def picture_layout(path: Path) -> tuple[Shape, np.dtype]:

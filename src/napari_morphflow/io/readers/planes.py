@@ -76,6 +76,10 @@ class PlaneStack(LazyArray):
         super().__init__(path, (len(planes), *shape), dtype)
         self.planes = planes
 
+    def probe(self) -> None:
+        """Read the middle slice, so that colour or an unknown compression is refused at once."""
+        self[len(self) // 2]
+
     def read_into(self, out: np.ndarray, box: tuple[slice, ...]) -> None:
         for target, z in zip(out, range(len(self))[box[0]], strict=True):
             check_cancelled()

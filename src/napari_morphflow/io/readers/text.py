@@ -4,7 +4,7 @@ import codecs
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from pathlib import Path, PureWindowsPath
+from pathlib import Path
 from typing import TypeVar
 
 from napari_morphflow.io.readers.checks import UnreadableFile
@@ -12,6 +12,7 @@ from napari_morphflow.io.readers.checks import UnreadableFile
 Value = TypeVar("Value")
 
 MAX_HEADER_BYTES = 16 * 2**20
+QUOTES = "\"'“”‘’ "
 # UTF-32 comes first, because its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -48,6 +49,19 @@ def read_lines(path: Path) -> list[str]:
     return decode_lines(path.read_bytes())
 
 
+def read_leading_lines(path: Path, last_line: bytes) -> tuple[list[str], int]:
+    """Read a header that voxels may follow, up to the first match of the pattern `last_line`.
+
+    Returns its lines, and the byte at which the voxels start.
+    """
+    with open(path, "rb") as file:
+        content = file.read(MAX_HEADER_BYTES)
+    # No voxels survive in a file that was saved as UTF-16.
+    end = None if wide_encoding(content) else re.search(last_line, content, re.IGNORECASE)
+    length = end.end() if end else len(content)
+    return decode_lines(content[:length]), length
+
+
 def parse_number(text: str) -> float:
     """Read one number, which may have a decimal comma."""
     return float(text.replace(",", ".").replace("\u2212", "-"))
@@ -71,6 +85,10 @@ class Fields:
         self.title = title
         self._values: dict[str, str] = {}
 
+    def first_of(self, *keys: str) -> str:
+        """Return the first of these keys that is there, or else the first of all."""
+        return next((key for key in keys if key in self), keys[0])
+
     def add(self, line: str, separator: str = "=") -> None:
         key, found, value = line.partition(separator)
         if found and not line.startswith(("#", ";")):
@@ -91,7 +109,7 @@ class Fields:
 
     def word(self, key: str, default: str | None = None) -> str:
         """Return a value without quotes or a comment after it."""
-        return re.sub(r"\s+(#|;\s*[^\d\s]|//).*", "", self.text(key, default)).strip("\"'“”‘’ ")
+        return re.sub(r"\s+(#|;\s*[^\d\s]|//).*", "", self.text(key, default)).strip(QUOTES)
 
     def numbers(self, key: str, count: int) -> list[float]:
         try:
@@ -170,30 +188,3 @@ def find_beside(path: Path, names: Iterable[str]) -> Path | None:
     folded = {fold_name(name): entry for name, entry in present.items()}
     found = (present.get(name) or folded.get(fold_name(name)) for name in names)
     return next((entry for entry in found if entry is not None and entry.is_file()), None)
-
-
-def find_data_file(header: Path, stated: str, suffixes: Iterable[str] = ()) -> Path:
-    """Find the file that a header names, which may have moved or been renamed along with it.
-
-    What lies beside the header wins over an absolute path: a copied folder names its original.
-    """
-    stated = stated.strip("\"'“”‘’ ")
-    written = PureWindowsPath(stated)
-    if stated and not written.anchor and (relative := header.parent / written.as_posix()).is_file():
-        return relative
-    if found := find_beside(header, [written.name]):
-        return found
-    same_stem = [header.stem + suffix for suffix in (written.suffix, *suffixes) if suffix]
-    if found := find_beside(header, [name for name in same_stem if name != header.name]):
-        return found
-    # A network path is not followed: opening a file must not contact another computer.
-    if (
-        Path(stated).is_absolute()
-        and not stated.startswith(("\\\\", "//"))
-        and Path(stated).is_file()
-    ):
-        return Path(stated)
-    raise FileNotFoundError(
-        f"{header}: its data file {written.name or same_stem[0]} is missing. "
-        "Put it in the same folder as the header."
-    )

@@ -62,6 +62,8 @@ def read_tiff(path: Path) -> Volume:
         else:
             data = _page_by_page(path, tiff)
         spacing = tiff_spacing(tiff, series)
+    if isinstance(data, PlaneStack):
+        data.probe()
     return Volume(data, spacing.size, notes=notes + spacing.notes)
 
 

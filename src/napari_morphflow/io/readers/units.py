@@ -53,7 +53,7 @@ def to_spacing(
     names = [_plain(unit) for unit in spelled]
     stated = next((name for name in reversed(names) if name), "")
     if not stated:
-        notes.append(f"The file states no unit for its voxel size. {usual} is assumed.")
+        notes.append(f"The file states no unit for its voxel size, so {usual} is assumed.")
     names = [name or stated or _plain(usual) for name in names]
     if None in lengths or any(not name or name in _NO_LENGTH for name in names):
         return Spacing()

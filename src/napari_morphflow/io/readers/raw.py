@@ -1,0 +1,99 @@
+"""Bare .raw and .vol files, whose layout comes from the user or from the file's name."""
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_morphflow.blocks import Shape
+from napari_morphflow.io.readers.checks import UnreadableFile
+from napari_morphflow.io.readers.planes import open_raw
+from napari_morphflow.io.volume import Volume
+
+_SHAPE = re.compile(r"(?<!\d)(\d{1,5})\s?([x×_-])\s?(\d{1,5})\s?\2\s?(\d{1,5})(?!\d)")
+_TYPE_WORDS = {
+    r"float64|f64|double": "f8",
+    r"float(32)?|f32|real(32)?|32.?bits?": "f4",
+    r"uint32|u32": "u4",
+    r"int32|[is]32": "i4",
+    r"uint16|ui?16|ushort": "u2",
+    r"s?int16|[is]16|short|(16.?bits?.?signed)|(signed.?16.?(bits?)?)": "i2",
+    r"16.?bits?": "u2",
+    r"uint8|ui?8|uchar|u?byte|8.?bits?": "u1",
+    r"s?int8|[is]8": "i1",
+}
+_BIG_ENDIAN = r"be|msb|big.?endian"
+_TYPE_OF_BYTES = {2: "u2", 1: "u1", 4: "f4", 8: "f8"}
+_LONGEST_HEADER = 2**16
+
+
+class UnknownLayout(UnreadableFile):
+    """Nothing tells the shape and type of a raw file."""
+
+
+class RawLayout(NamedTuple):
+    """How voxels lie in a file. It is `certain` where the name says so and the length agrees."""
+
+    shape: Shape | None
+    dtype: np.dtype
+    header_bytes: int = 0
+    certain: bool = False
+
+
+def read_raw(
+    path: Path,
+    shape: Sequence[int] | None = None,
+    dtype: str | None = None,
+    header_bytes: int | None = None,
+) -> Volume:
+    if shape is not None and dtype is not None:
+        stored = np.dtype(dtype)
+        # Whoever states a header has looked at the file, so a short footer may follow.
+        spare = 0 if header_bytes is None else shape[1] * shape[2] * stored.itemsize - 1
+        data = open_raw(path, shape, stored, header_bytes or 0, spare=spare)
+        unread = path.stat().st_size - data.offset - data.nbytes
+        notes = (f"The last {unread:,} bytes of the file were not read.",) if unread else ()
+        return Volume(data, notes=notes)
+    guess = guess_layout(path)
+    if (shape, dtype, header_bytes) != (None,) * 3 or guess.shape is None or not guess.certain:
+        raise UnknownLayout(
+            path,
+            f"no header says how its {path.stat().st_size:,} bytes are laid out. Give both its "
+            "shape and its type, put its .vgi, .pcr or .mhd file beside it, or name it like "
+            "scan_640x480x900_uint16.raw (x, y, z).",
+        )
+    order = "big" if guess.dtype.str.startswith(">") else "little"
+    note = f"Its layout was taken from its name, as x × y × z, {guess.dtype.name}, {order}-endian."
+    return Volume(open_raw(path, guess.shape, guess.dtype), notes=(note,))
+
+
+def guess_layout(path: Path) -> RawLayout:
+    """Guess from the name, which gives sizes as x, y, z, and from the file's length."""
+    name, length = path.stem.lower(), path.stat().st_size
+    order = ">" if _has_word(name, _BIG_ENDIAN) else "<"
+    named = next((code for words, code in _TYPE_WORDS.items() if _has_word(name, words)), None)
+    dtypes = [np.dtype(order + code) for code in ([named] if named else _TYPE_OF_BYTES.values())]
+    # Overlapping matches, so that the 2 in stage2_640_480_900 does not hide the size.
+    matches = filter(None, (_SHAPE.match(name, start) for start in range(len(name))))
+    shapes = [(int(match[4]), int(match[3]), int(match[1])) for match in matches]
+    shapes = [shape for shape in shapes if min(shape) > 0]
+    fits = [
+        RawLayout(shape, dtype, surplus, certain=bool(named) and not surplus)
+        for shape in shapes
+        for dtype in dtypes
+        if 0 <= (surplus := length - math.prod(shape) * dtype.itemsize) <= _LONGEST_HEADER
+    ]
+    if fits:
+        return min(fits, key=lambda layout: layout.header_bytes)
+    for dtype in dtypes:
+        edge = round((length / dtype.itemsize) ** (1 / 3))
+        if edge and edge**3 * dtype.itemsize == length:
+            return RawLayout((edge,) * 3, dtype)
+    return RawLayout(max(shapes, key=math.prod, default=None), dtypes[0])
+
+
+def _has_word(name: str, pattern: str) -> bool:
+    return re.search(rf"(?<![a-z])({pattern})(?=(le|be)?(?![a-z0-9]))", name) is not None

@@ -1,0 +1,25 @@
+"""Fraunhofer EZRT .rek: raw voxels after a header of 2048 bytes."""
+
+import struct
+from pathlib import Path
+
+import numpy as np
+
+from napari_morphflow.io.readers.checks import UnreadableFile
+from napari_morphflow.io.readers.planes import open_raw
+from napari_morphflow.io.volume import Volume
+
+HEADER_BYTES = 2048
+_TYPE_OF_BITS = {8: "u1", 16: "<u2", 32: "<f4"}
+
+
+def read_rek(path: Path) -> Volume:
+    with open(path, "rb") as file:
+        x, y, bits, z = struct.unpack("<4H", file.read(8))
+    if bits not in _TYPE_OF_BITS:
+        raise UnreadableFile(
+            path,
+            f"its header states {bits} bits a voxel, not 8, 16 or 32. "
+            "Open it as a raw file, with its shape, type and header length.",
+        )
+    return Volume(open_raw(path, (z, y, x), np.dtype(_TYPE_OF_BITS[bits]), HEADER_BYTES))
