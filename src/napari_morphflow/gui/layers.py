@@ -7,7 +7,9 @@ from napari.layers import Layer
 
 Wrapped = TypeVar("Wrapped")
 
-# The user may have changed these, so they apply only to a new layer.
+# The user may have changed these. They apply again only when the run asks for another value.
+_ON_CHANGE = {"name", "colormap", "contrast_limits"}
+# These apply only to a new layer.
 _ON_CREATION = {"opacity", "visible", "blending", "multiscale", "rgb"}
 
 
@@ -19,6 +21,20 @@ def unwrapped(value: Wrapped) -> Wrapped:
     return getattr(value, "__wrapped__", value)
 
 
+def slice_along(viewer: ViewerModel, axis: int) -> None:
+    """Make the slider move along z (0), y (1) or x (2)."""
+    first = viewer.dims.ndim - 3
+    if first >= 0:
+        in_plane = (first + other for other in range(3) if other != axis)
+        viewer.dims.order = (*range(first), first + axis, *in_plane)
+
+
+def slice_axis(viewer: ViewerModel) -> int | None:
+    dims = viewer.dims
+    axis = dims.order[-3] - (dims.ndim - 3) if dims.ndim >= 3 else -1
+    return axis if axis >= 0 else None
+
+
 class LayerSet:
     """Layers under keys. The user may rename or delete any of them at any time."""
 
@@ -26,6 +42,7 @@ class LayerSet:
         self._viewer = viewer
         self._metadata = metadata
         self._layers: dict[str, Layer] = {}
+        self._asked: dict[str, dict[str, Any]] = {}
 
     def get(self, key: str) -> Layer | None:
         layer = self._layers.get(key)
@@ -41,12 +58,19 @@ class LayerSet:
         if kind in ("image", "labels"):
             options["multiscale"] = isinstance(data, list)
         layer = self.get(key)
+        before, self._asked[key] = self._asked.get(key, {}), dict(options)
         if layer is not None and _can_take(layer, options):
+            for name in _ON_CHANGE & options.keys():
+                if _same(options[name], before.get(name)):
+                    del options[name]
             _update(layer, data, options)
             return layer
         layers = self._viewer.layers
         place = len(layers) if layer is None else layers.index(layer)
+        contour = options.pop("contour", None)  # The one setting that a new layer does not take
         new = Layer.create(data, {"metadata": dict(self._metadata), **options}, kind)
+        if contour is not None:
+            new.contour = contour
         self._layers[key] = new
         layers.insert(place, new)
         if layer is not None:
@@ -65,6 +89,10 @@ class LayerSet:
         dims = self._viewer.dims
         if dims.ndim > 3:
             dims.rollable = (False,) * (dims.ndim - 3) + (True,) * 3
+
+
+def _same(one: Any, other: Any) -> bool:
+    return one is other or (isinstance(one, str | tuple) and one == other)
 
 
 def _can_take(layer: Layer, options: dict[str, Any]) -> bool:

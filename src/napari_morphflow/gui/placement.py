@@ -51,6 +51,13 @@ class Placement:
             return cls()
         return cls(scale=tuple(size / 1000 for size in voxel_size), units=("millimeter",) * 3)
 
+    @classmethod
+    def from_dict(cls, record: dict[str, Any]) -> Self:
+        rows = record.get("affine")
+        parts: list[Any] = [record[name] for name in ("scale", "translate", "units", "axis_labels")]
+        scale, translate, units, labels = map(tuple, parts)
+        return cls(scale, translate, units, labels, rows and tuple(map(tuple, rows)))
+
     @property
     def voxel_size(self) -> VoxelSize | None:
         """(z, y, x) in µm, or None unless the units are lengths."""

@@ -9,13 +9,16 @@ from napari.layers import Layer
 from numpy.typing import ArrayLike
 from qtpy.QtCore import QObject, Signal
 
+from napari_morphflow.analysis.scanline import Scanline
 from napari_morphflow.blocks import Array
 from napari_morphflow.gui.layers import LayerSet, unwrapped
 from napari_morphflow.gui.placement import Placement
 from napari_morphflow.gui.stage_stack import stack_stages
+from napari_morphflow.pipeline.cracks import Cracks
+from napari_morphflow.pipeline.maps import carry_to_deformed
 from napari_morphflow.pipeline.result import Result
 
-_METADATA_KEY = "morphflow"
+METADATA_KEY = "morphflow"
 
 
 class RunView(QObject):
@@ -47,10 +50,10 @@ class RunView(QObject):
         self.partial: Result | None = None
         self.placement = Placement()
         self.has_stage_axis = False
-        self.scanlines: list[Any] = []
+        self.scanlines: list[Scanline] = []
         self.state: dict[str, Any] = {}
-        self.layers = LayerSet(self.viewer, {_METADATA_KEY: _Link(self)})
-        self._cracks: list[Any] | None = None
+        self.layers = LayerSet(self.viewer, {METADATA_KEY: _Link(self)})
+        self._cracks: list[Cracks] | None = None
         self._raw = False
         self._position = 0
         self.viewer.dims.events.point.connect(self._on_slider)
@@ -60,22 +63,22 @@ class RunView(QObject):
         self.placement, self.has_stage_axis = placement, has_stage_axis
         self.set_stages([])
 
-    def set_stages(self, stages: Sequence[Result]) -> None:
+    def set_stages(self, stages: Sequence[Result], cracks: Sequence[Cracks] | None = None) -> None:
         self.stages, self.partial = list(stages), None
-        self.cracks = None
+        self.cracks = cracks
         self.changed.emit()
 
-    def set_partial(self, result: Result) -> None:
+    def set_partial(self, result: Result | None) -> None:
         self.partial = result
         self.partial_changed.emit()
 
     @property
-    def cracks(self) -> list[Any] | None:
+    def cracks(self) -> list[Cracks] | None:
         """The cracks of each stage, or None if they have not been looked for."""
         return self._cracks
 
     @cracks.setter
-    def cracks(self, cracks: Sequence[Any] | None) -> None:
+    def cracks(self, cracks: Sequence[Cracks] | None) -> None:
         self._cracks = None if cracks is None else list(cracks)
         self.cracks_changed.emit()
 
@@ -126,8 +129,6 @@ class RunView(QObject):
         With the raw switch on, the volumes are carried to where they lie in the raw stages.
         """
         if self.raw:
-            from napari_morphflow.pipeline.maps import carry_to_deformed
-
             volumes = [carry_to_deformed(*pair) for pair in zip(volumes, self.stages, strict=True)]
         data = stack_stages(volumes) if self.has_stage_axis else volumes[0]
         return self.layers.show(
@@ -159,7 +160,7 @@ class RunFollower(QObject):
     restored = Signal()
 
     def __init__(self, viewer: ViewerModel, dock: QObject) -> None:
-        super().__init__(dock)
+        QObject.__init__(self, dock)
         self.view: RunView | None = None
         self._viewer = unwrapped(viewer)
         self._viewer.layers.events.inserted.connect(self._look, position="last")
@@ -181,7 +182,7 @@ class RunFollower(QObject):
 def run_view_of(viewer: ViewerModel) -> RunView | None:
     """Return the run that the viewer shows, if any."""
     for layer in reversed(unwrapped(viewer).layers):
-        if isinstance(link := layer.metadata.get(_METADATA_KEY), _Link):
+        if isinstance(link := layer.metadata.get(METADATA_KEY), _Link):
             return link.view
     return None
 

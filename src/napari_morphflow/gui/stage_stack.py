@@ -2,52 +2,35 @@
 
 from collections.abc import Sequence
 
-import dask.array as da
 import numpy as np
 
-from napari_morphflow.blocks import Array, Shape
-
-# Small enough that a slice of a file is quick to read, in any direction.
-_CHUNKS = (16, 512, 512)
+from napari_morphflow import lazy
+from napari_morphflow.blocks import Array, Box, Shape
 
 
-def lazy(array: Array) -> da.Array:
-    if isinstance(array, da.Array):
-        return array
-    # Without a name Dask hashes every voxel, and it copies what it takes for a NumPy array.
-    chunks = getattr(array, "chunks", None) or _CHUNKS
-    return da.from_array(
-        _Sliceable(array), chunks, name=False, meta=np.empty((0,) * 3, array.dtype)
-    )
-
-
-def stack_stages(volumes: Sequence[Array]) -> da.Array:
-    """Stack volumes along a new first axis. Smaller ones are padded with zeros at their ends."""
-    shape = np.max([volume.shape for volume in volumes], axis=0)
-    padded = [
-        da.pad(lazy(volume), [(0, int(gap)) for gap in shape - volume.shape])
-        if any(shape - volume.shape)
-        else lazy(volume)
-        for volume in volumes
-    ]
-    return da.stack(padded)
+def stack_stages(volumes: Sequence[Array]) -> Array:
+    """Stack volumes along a new first axis. Smaller ones are left empty at their ends."""
+    shape = tuple(np.max([volume.shape for volume in volumes], axis=0).tolist())
+    return lazy.stack([_padded(volume, shape) for volume in volumes])
 
 
 def enlarged(volume: Array, factor: int, shape: Shape) -> Array:
     """Show a coarse volume on a grid that is `factor` times finer, by its nearest samples."""
-    if factor == 1:
-        return volume
-    volume = lazy(volume)
-    for axis, size in enumerate(shape):
-        nearest = np.minimum((np.arange(size) + factor // 2) // factor, volume.shape[axis] - 1)
-        volume = da.take(volume, nearest, axis=axis)
-    return volume
+
+    def compute(box: Box) -> np.ndarray:
+        nearest = [(np.arange(a, b) + factor // 2) // factor for a, b in zip(*box, strict=True)]
+        span = Box(tuple(int(n[0]) for n in nearest), tuple(int(n[-1]) + 1 for n in nearest))
+        return lazy.read(volume, span)[np.ix_(*(n - n[0] for n in nearest))]
+
+    return volume if factor == 1 else lazy.lazy_array(compute, shape, volume.dtype)
 
 
-class _Sliceable:
-    def __init__(self, array: Array) -> None:
-        self._array = array
-        self.shape, self.dtype, self.ndim = array.shape, array.dtype, len(array.shape)
+def _padded(volume: Array, shape: Shape) -> Array:
+    def compute(box: Box) -> np.ndarray:
+        block = np.full(box.shape, np.nan if volume.dtype.kind == "f" else 0, volume.dtype)
+        inside = box.clipped(volume.shape)
+        if all(inside.shape):
+            block[inside.within(box).slices] = lazy.read(volume, inside)
+        return block
 
-    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
-        return np.asarray(self._array[key])
+    return volume if volume.shape == shape else lazy.lazy_array(compute, shape, volume.dtype)

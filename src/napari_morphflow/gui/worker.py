@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer, Signal
-from qtpy.QtWidgets import QWidget
 
 from napari_morphflow.monitor import Cancelled, Monitor, watched_by
 
@@ -31,14 +30,16 @@ class Job(QObject):
     failed = Signal(str)
     cancelled = Signal()
 
-    def __init__(self, dock: QWidget) -> None:
-        super().__init__(dock)
+    def __init__(self, dock: QObject) -> None:
+        QObject.__init__(self, dock)
+        self.error: Exception | None = None  # What the last `failed` was about
         self._task: _Task | None = None
         self._timer = QTimer(self)
         self._timer.setInterval(_POLL_MS)
         self._timer.timeout.connect(self._deliver)
         dock.installEventFilter(self)
-        if (application := QCoreApplication.instance()) is not None:
+        application: QCoreApplication | None = QCoreApplication.instance()
+        if application is not None:
             application.aboutToQuit.connect(self.cancel)
 
     @property
@@ -46,8 +47,8 @@ class Job(QObject):
         return self._task is not None
 
     def start(self, work: Work) -> None:
-        """Call `work(monitor)`. Earlier work is cancelled, and nothing more is heard of it."""
-        self.cancel()
+        """Call `work(monitor)`. Earlier work is abandoned."""
+        self.abandon()
         self._task = _Task(work)
         self._on_destroyed = self.destroyed.connect(self._task.monitor.cancel)
         self._task.start()
@@ -57,6 +58,17 @@ class Job(QObject):
     def cancel(self) -> None:
         if self._task is not None:
             self._task.monitor.cancel()
+
+    def abandon(self) -> None:
+        """Cancel the work, and hear nothing more of it."""
+        if self._task is not None:
+            self.cancel()
+            self._forget()
+
+    def _forget(self) -> None:
+        self._task = None
+        self._timer.stop()
+        QObject.disconnect(self._on_destroyed)
 
     def eventFilter(self, watched: QObject | None, event: QEvent | None) -> bool:
         # napari closes a dock by taking away its parent.
@@ -71,9 +83,8 @@ class Job(QObject):
         while task is not None and task is self._task and not task.news.empty():
             signal, *values = task.news.get()
             if signal != "field_ready":
-                self._task = None
-                self._timer.stop()
-                QObject.disconnect(self._on_destroyed)
+                self.error = task.error
+                self._forget()
                 self.ended.emit()
             getattr(self, signal).emit(*values)
 
@@ -82,6 +93,7 @@ class _Task(threading.Thread):
     def __init__(self, work: Work) -> None:
         super().__init__(name="morphflow job")
         self._work = work
+        self.error: Exception | None = None
         self.progress: tuple[float, str] | None = None
         self.news: queue.SimpleQueue[tuple[Any, ...]] = queue.SimpleQueue()
         self.monitor = Monitor(self._on_progress, self._on_result)
@@ -93,7 +105,9 @@ class _Task(threading.Thread):
         except Cancelled:
             self.news.put(("cancelled",))
         except Exception as error:
-            self.news.put(("failed", describe(error)))
+            message = describe(error)
+            self.error = error.with_traceback(None)  # Its frames hold the run's memory.
+            self.news.put(("failed", message))
         finally:
             # The work holds the scans, which should not wait for the garbage collector.
             del self._work

@@ -1,0 +1,199 @@
+"""What the main dock does: measuring, refining, saving and opening a run."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtCore import QObject, Signal
+from qtpy.QtWidgets import QWidget
+
+from napari_morphflow.blocks import Box
+from napari_morphflow.gui import dialogs
+from napari_morphflow.gui.map_layers import MapLayers
+from napari_morphflow.gui.placement import Placement
+from napari_morphflow.gui.run_request import Machine, RunRequest, refine_stages
+from napari_morphflow.gui.run_view import RunView
+from napari_morphflow.gui.view_state import Pose, restore, state_of
+from napari_morphflow.gui.worker import Job, Work
+from napari_morphflow.io.store import UnfinishedRun
+from napari_morphflow.pipeline.result import Result
+from napari_morphflow.pipeline.saved_run import SavedRun, open_run, save
+
+
+class Session(QObject):
+    """Does one job at a time. Until a job has something to show, the run on view stays."""
+
+    said = Signal(str)
+    warned = Signal(str)
+    began = Signal()  # A new run took over the view.
+    opened = Signal()
+
+    def __init__(self, view: RunView, dock: QWidget) -> None:
+        QObject.__init__(self, dock)
+        self.view = view
+        self.job = Job(dock)
+        self.maps = MapLayers(view, dock)
+        self.path: Path | None = None
+        self.missing_scans: list[str] = []
+        self._request: RunRequest | None = None
+        self._has_begun = False
+        self._pose: Pose | None = None
+        self._then: Callable[[Any], None] = lambda _: None
+        self._remedy: Callable[[Exception | None], bool] | None = None
+        self.job.field_ready.connect(self._on_field)
+        self.job.succeeded.connect(self._on_success)
+        self.job.failed.connect(self._on_failure)
+        self.job.cancelled.connect(self._on_cancel)
+        self.maps.drawn.connect(self._move_sliders)
+        self.maps.job.failed.connect(self.warned)
+
+    def run(self, request: RunRequest) -> None:
+        def overwrite_if_allowed(error: Exception | None) -> bool:
+            if not isinstance(error, FileExistsError) or request.overwrite:
+                return False
+            if allowed := self._confirm(f"{error}\n\nOverwrite it?"):
+                self.run(replace(request, overwrite=True))
+            return allowed
+
+        self._start(request.run, self._on_measured, overwrite_if_allowed)
+        self._request, self._has_begun = request, False
+
+    def refine(self, boxes: Sequence[Box] | None, machine: Machine) -> None:
+        """Take the stages to full resolution inside `boxes`, or with None around their cracks."""
+        stages, cracks = self.view.stages, self.view.cracks
+        self._start(lambda _: refine_stages(stages, boxes, cracks, machine), self._on_refined)
+
+    def save(self, path: Path) -> None:
+        """Save the run on view, over any run at `path`."""
+        view = self.view
+        stages, cracks, lines = view.stages, view.cracks or [], list(view.scanlines)
+        state = state_of(view)
+
+        def saved(_: None) -> None:
+            self.path = path
+            self.said.emit(f"Saved as {path}.")
+
+        self._start(
+            lambda _: save(
+                stages, path, cracks=cracks, scanlines=lines, state=state, overwrite=True
+            ),
+            saved,
+        )
+
+    def open(self, path: Path, partial: bool = False) -> None:
+        def finished_part_if_wanted(error: Exception | None) -> bool:
+            if not isinstance(error, UnfinishedRun) or not error.finished_stages:
+                return False
+            question = (
+                f"{path} is not finished. Open the {error.finished_stages} finished stage(s)?"
+            )
+            if wanted := self._confirm(question):
+                self.open(path, partial=True)
+            return wanted
+
+        self._start(
+            lambda _: open_run(path, partial=partial),
+            lambda run: self._on_opened(run, path),
+            finished_part_if_wanted,
+        )
+
+    def locate_scans(self, scans: Path | Sequence[Any]) -> None:
+        """Give the opened run its scans again: their folder, or all of them in order."""
+        path = self.path
+        if path is not None:
+            self._start(lambda _: open_run(path, scans=scans, partial=True), self._on_located)
+
+    def show(self, stages: Sequence[Result], axis: int) -> None:
+        """Show results that a script has computed, in slices along `axis`."""
+        self.path, self.missing_scans = None, []
+        self._pose = Pose(len(stages), [size // 2 for size in stages[0].shape], axis)
+        self.view.begin(Placement.of_voxel_size(stages[0].voxel_size), len(stages) > 1)
+        self.view.set_stages(stages)
+        self.opened.emit()
+
+    def _start(
+        self,
+        work: Work,
+        then: Callable[[Any], None],
+        remedy: Callable[[Exception | None], bool] | None = None,
+    ) -> None:
+        self._request, self._then, self._remedy = None, then, remedy
+        self.job.start(work)
+
+    def _confirm(self, question: str) -> bool:
+        dock = self.parent()
+        return isinstance(dock, QWidget) and dialogs.confirm(dock, question)
+
+    def _on_field(self, stage: int, result: Result) -> None:
+        view, request = self.view, self._request
+        if request is None:
+            return
+        if not self._has_begun:
+            self._has_begun, self.path, self.missing_scans = True, None, []
+            view.begin(request.placement, request.has_stage_axis)
+            self.maps.choose(step=None)
+            self.began.emit()
+        # Follow the run from stage to stage, unless the user has gone back to look at one.
+        if stage == 0 or self._pose is not None or view.position >= stage:
+            self._pose = Pose(stage + 1)
+        if result.step > 2 ** (request.parameters.end_level // 3):
+            view.set_partial(result)
+        else:
+            view.set_stages([*view.stages[:stage], result])
+
+    def _on_success(self, value: Any) -> None:
+        self._then(value)
+
+    def _on_measured(self, stages: list[Result]) -> None:
+        # Those on disk are no longer growing, so their multiscale levels can be shown.
+        if self._request is not None and self._request.machine.output is not None:
+            self.path = self._request.machine.output
+            self.view.set_stages(stages)
+        self.said.emit("Done." if self.path is None else f"Done, and saved as {self.path}.")
+
+    def _on_refined(self, stages: list[Result]) -> None:
+        self.view.set_stages(stages)
+        self.maps.choose(step=None)
+        self.said.emit("Refined.")
+
+    def _on_opened(self, run: SavedRun, path: Path) -> None:
+        self.path, self.missing_scans = path, run.missing_scans
+        self._pose = restore(self.view, run)
+        self.opened.emit()
+        self.said.emit(f"Opened {path}." if run.complete else f"Opened a part of {path}.")
+
+    def _on_located(self, run: SavedRun) -> None:
+        view, self.missing_scans = self.view, run.missing_scans
+        if len(run.stages) < len(view.stages):
+            self.warned.emit(f"{self.path} has changed since it was opened. Open it again.")
+            return
+        view.set_stages(run.stages[: len(view.stages)], view.cracks)
+        self.opened.emit()
+        self.said.emit("Some scans are not there." if run.missing_scans else "Found the scans.")
+
+    def _on_failure(self, message: str) -> None:
+        if self._remedy is None or not self._remedy(self.job.error):
+            self.warned.emit(message + self._salvage(keep_coarse=False))
+
+    def _on_cancel(self) -> None:
+        self.said.emit("Cancelled." + self._salvage(keep_coarse=True))
+
+    def _salvage(self, keep_coarse: bool) -> str:
+        """Leave on view only what an interrupted run can stand by, and say what that is."""
+        view = self.view
+        if self._request is None or not self._has_begun:
+            return ""
+        if keep_coarse and not view.stages and (coarse := view.partial) is not None:
+            end_level = 3 * (coarse.step.bit_length() - 1)
+            parameters = coarse.parameters.replace(end_level=end_level)
+            view.set_stages([replace(coarse, parameters=parameters)])
+            return f" The preview at 1/{coarse.step} is kept."
+        if view.partial is not None:
+            view.set_partial(None)
+        self._pose = Pose(len(view.stages)) if self._pose else None
+        return f" Finished stages are kept: {len(view.stages)}." if view.stages else ""
+
+    def _move_sliders(self) -> None:
+        if self._pose is not None and self._pose.take(self.view):
+            self._pose = None
