@@ -70,7 +70,8 @@ class Field:
     def rigid(self) -> Rigid:
         """The rotation and shift that fit the measured samples best, by Kabsch's method."""
         spacing = np.array(self.spacing)
-        thinned = (..., *[slice(None, None, 2 if min(self.grid) > 32 else 1)] * 3)
+        stride = 2 if min(self.grid) > 32 else 1
+        thinned = np.s_[..., ::stride, ::stride, ::stride]
         sums = np.zeros((4, 4))
         for box in self.survey(32, 128):
             measured = self.measured(box)[thinned]

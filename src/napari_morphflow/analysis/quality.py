@@ -88,7 +88,7 @@ def _level_sums(level: np.ndarray, core: Box) -> list[float]:
     `level` holds each sample's share in the mask, and both scans multiplied by it.
     """
     needed = core.grown(_WINDOW // 2).clipped(level.shape[1:])
-    weight, *scans = level[(..., *needed.slices)]
+    weight, *scans = (values[needed.slices] for values in level)
     inner = core.within(needed).slices
     if not weight[inner].any():
         return [0.0] * 4

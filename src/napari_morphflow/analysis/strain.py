@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
-from scipy import ndimage
+from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_morphflow.analysis.field import Field
 from napari_morphflow.blocks import Box
@@ -92,7 +92,6 @@ def _gradient(field: Field, box: Box, pairs: set[tuple[int, int]], gauge: float 
     windows = [_window((gauge or 0) / (field.step * edge)) for edge in field.spacing]
     reach = np.array([len(window) // 2 for window in windows])
     averaged = Box(tuple((box.start - reach).tolist()), tuple((box.stop + reach).tolist()))
-    averaged = averaged.clipped(field.grid)
     outer = averaged.grown(1)
     displacement = read(field.displacement, outer).astype(np.float32, copy=False)
     measured = np.zeros(outer.shape, bool)
@@ -100,19 +99,18 @@ def _gradient(field: Field, box: Box, pairs: set[tuple[int, int]], gauge: float 
     measured[known.within(outer).slices] = field.measured(known)
 
     middle = (slice(1, -1),) * 3
-    wanted = box.within(averaged)
-    outside = ~measured[middle][wanted.slices]
+    outside = ~measured[box.within(outer).slices]
     gradient = {}
     for j in {j for _, j in pairs}:
         behind, ahead = ((*middle[:j], s, *middle[j + 1 :]) for s in (slice(-2), slice(2, None)))
         back, forth = ((measured[middle] & measured[s]).astype(np.float32) for s in (behind, ahead))
-        count = _averaged(back + forth, windows, wanted)
+        count = _averaged(back + forth, windows)
         count[outside | (count == 0)] = np.nan
         for i in (i for i in range(3) if (i, j) in pairs):
             u = displacement[i]
             change = back * (u[middle] - u[behind]) + forth * (u[ahead] - u[middle])
             scale = float(field.spacing[i] / (field.spacing[j] * field.step))
-            gradient[i, j] = _averaged(change, windows, wanted) * scale / count
+            gradient[i, j] = _averaged(change, windows) * scale / count
     return gradient
 
 
@@ -123,9 +121,12 @@ def _window(length: float) -> np.ndarray:
     return np.minimum(half + 0.5 - np.abs(np.arange(-reach, reach + 1)), 1)
 
 
-def _averaged(values: np.ndarray, windows: list[np.ndarray], wanted: Box) -> np.ndarray:
-    for axis in np.argsort(wanted.shape):  # the thinnest first, which leaves least to filter
+def _averaged(values: np.ndarray, windows: list[np.ndarray]) -> np.ndarray:
+    """Sum under the windows, wherever they fit whole."""
+    for axis in np.argsort(values.shape):  # the thinnest first, which leaves least to do
         if len(windows[axis]) > 1:
-            values = ndimage.correlate1d(values, windows[axis], axis, mode="constant")
-            values = values[(*[slice(None)] * axis, wanted.slices[axis])]
+            shifted = np.moveaxis(sliding_window_view(values, len(windows[axis]), axis), -1, 0)
+            values = (shifted[0] + shifted[-1]) * float(windows[axis][0])
+            for whole in shifted[1:-1]:
+                values += whole
     return values

@@ -31,7 +31,10 @@ def compose(first: Result, second: Result) -> Result:
         between = one.moved(box, one.step)
         return one.measured(box) & inside(between, two.shape) & two.measured_at(between)
 
-    arrays = [lazy_array(displacement, (3, *one.grid)), lazy_array(mask, one.grid, bool)]
+    arrays: list[Array] = [
+        lazy_array(displacement, (3, *one.grid)),
+        lazy_array(mask, one.grid, bool),
+    ]
     if isinstance(first.displacement, np.ndarray):
         arrays = [_computed(array) for array in arrays]
     return replace(
@@ -79,7 +82,7 @@ def _computed(array: Array) -> np.ndarray:
     values = np.empty(array.shape, array.dtype)
 
     def fill(box: Box) -> None:
-        values[(..., *box.slices)] = read(array, box)
+        values[(slice(None),) * (values.ndim - 3) + box.slices] = read(array, box)
 
     each(fill, Box.whole(array.shape[-3:]).split(64))
     return values
