@@ -1,6 +1,5 @@
 """Finding the cracks of a result, following them through the stages, and their table."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
@@ -12,6 +11,7 @@ from napari_morphflow.analysis.cracks.find import find_points
 from napari_morphflow.analysis.cracks.model import Cracks
 from napari_morphflow.analysis.cracks.table import CrackRow
 from napari_morphflow.analysis.cracks.tracking import numbered
+from napari_morphflow.io.atomic import PathLike
 from napari_morphflow.io.spreadsheet import write_csv
 from napari_morphflow.monitor import Monitor, phase, watched_by
 from napari_morphflow.pipeline.result import Result
@@ -84,13 +84,19 @@ def track_cracks(
         return numbered(stages)
 
 
-def crack_table(cracks: Cracks | Sequence[Cracks]) -> tuple[list[str], list[list[object]]]:
-    """Return the header, and one row for each crack at each stage."""
+def crack_stages(cracks: Cracks | Sequence[Cracks]) -> list[Cracks]:
+    """Return the cracks of one or more stages as a list, checked for an export."""
     stages = [cracks] if isinstance(cracks, Cracks) else list(cracks)
     if not stages or not all(isinstance(stage, Cracks) for stage in stages):
-        raise ValueError("There is no table. Pass what find_cracks or track_cracks returned.")
+        raise ValueError("These are no cracks. Pass what find_cracks or track_cracks returned.")
     if len({stage.unit for stage in stages}) > 1:
         raise ValueError("Some stages are in µm and some in voxels. Export them separately.")
+    return stages
+
+
+def crack_table(cracks: Cracks | Sequence[Cracks]) -> tuple[list[str], list[list[object]]]:
+    """Return the header, and one row for each crack at each stage."""
+    stages = crack_stages(cracks)
     unit, kinds = stages[0].unit, ("mean", "largest")
     header = [
         *("stage", "load", "crack", "first stage", f"area ({unit}²)"),
@@ -112,7 +118,7 @@ def crack_table(cracks: Cracks | Sequence[Cracks]) -> tuple[list[str], list[list
 
 
 def export_crack_table(
-    cracks: Cracks | Sequence[Cracks], path: str | os.PathLike[str], *, overwrite: bool = False
+    cracks: Cracks | Sequence[Cracks], path: PathLike, *, overwrite: bool = False
 ) -> None:
     """Write the table of one stage, or of all, as a CSV file."""
     write_csv(path, *crack_table(cracks), overwrite=overwrite)

@@ -35,6 +35,16 @@ class Field:
         return read_box(self.displacement, box), measured
 
 
+def excess(before: np.ndarray, middle: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Return what the middle of three differences has beyond the stretch that all of them share.
+
+    This is what detects a crack. A second crack, or NaN, in one neighbour does not change it.
+    """
+    lowest = np.minimum(np.fmin(before, after), middle)
+    highest = np.maximum(np.fmax(before, after), middle)
+    return middle - np.minimum(np.maximum(lowest, 0), highest)
+
+
 def finite_median(values: np.ndarray) -> np.ndarray:
     """Return the median along the last axis, leaving out NaN. It is NaN where all values are.
 

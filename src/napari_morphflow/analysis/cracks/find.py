@@ -42,4 +42,4 @@ def find_points(
         )
     with phase(0.9, 1.0):
         edges = np.array(voxel_size or (1, 1, 1), np.float32)
-        return join_sheets(jumps, threshold, field.step, bulk, edges), threshold
+        return join_sheets(jumps, threshold, field, bulk, edges), threshold

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_morphflow.analysis.cracks.field import Field, finite_median
+from napari_morphflow.analysis.cracks.field import Field, excess, finite_median
 from napari_morphflow.blocks import Box
 
 _SIDE = 3  # samples that give the displacement of each side
 _FLANK = 7  # samples that give its stretch
-_LEAST_SHARPNESS = 0.6  # of a crack's jump, this share lies within the field's reach
+_LEAST_SHARPNESS = 0.45  # the share of a jump that must be sharp, or it is a band of strain
 
 
 class Jumps(NamedTuple):
@@ -19,12 +19,13 @@ class Jumps(NamedTuple):
     axis: np.ndarray  # (n,), the axis of the line
     jump: np.ndarray  # (n, 3), in voxels: the side further along the axis, less the other
     motion: np.ndarray  # (n, 3), in voxels: the mean displacement of both sides
+    strength: np.ndarray  # (n,), in voxels: the sharp part of the jump
 
     @classmethod
     def joined(cls, parts: list["Jumps"]) -> "Jumps":
         """Return the points of all parts, in an order that does not depend on the blocks."""
         vectors = np.empty((0, 3), np.float32)
-        none = cls(vectors, np.empty(0, np.int8), vectors, vectors)
+        none = cls(vectors, np.empty(0, np.int8), vectors, vectors, vectors[:, 0])
         whole = cls(*map(np.concatenate, zip(none, *parts, strict=True)))
         return whole.selected(np.lexsort(whole.position.T[::-1]))
 
@@ -49,13 +50,16 @@ def measure_jumps(field: Field, box: Box, bulk: np.ndarray, least_jump: float) -
     flat = (index @ strides)[:, None] + strides[axis][:, None] * steps
     lines = np.stack([np.take(component, flat) for component in displacement])
     lines = np.where(np.take(measured, flat), lines, np.nan).astype(np.float32)
-    jump, motion, inner_jump = _across(lines, steps - offset[:, None], field.reach)
+    jump, motion = _across(lines, steps - offset[:, None])
 
-    squared = (jump**2).sum(axis=0)
-    is_sharp = ~((inner_jump * jump).sum(axis=0) < _LEAST_SHARPNESS * squared)
+    windows = np.diff(lines[..., np.isin(np.abs(steps), (field.reach, 3 * field.reach))])
+    windows -= 2 * field.reach * bulk[:, axis, None]
+    sharp_part = np.linalg.norm(excess(*np.moveaxis(windows, -1, 0)), axis=0)
+    length = np.linalg.norm(jump, axis=0)
+    strength = np.minimum(sharp_part, length)
     position = (index + outer.start + along * offset[:, None]).astype(np.float32)
-    found = Jumps(position, axis.astype(np.int8), jump.T, motion.T)
-    return found.selected((squared >= least_jump**2) & is_sharp)
+    found = Jumps(position, axis.astype(np.int8), jump.T, motion.T, strength)
+    return found.selected((strength >= least_jump) & (sharp_part >= _LEAST_SHARPNESS * length))
 
 
 def _bulk_motion(bulk: np.ndarray, box: Box) -> np.ndarray:
@@ -115,18 +119,13 @@ def _ridges(smooth: np.ndarray, least_slope: float) -> tuple[np.ndarray, np.ndar
     return index, axes, offsets
 
 
-def _across(
-    lines: np.ndarray, distance: np.ndarray, reach: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Extrapolate both ends of (3, n, samples) lines to the crack in their middle.
+def _across(lines: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Extrapolate both flanks of (3, n, samples) lines to the crack in their middle.
 
-    Returns the jump, the mean of the sides, and the part of the jump within `reach`. Medians
-    keep a second crack in a flank from counting.
+    Returns the jump and the mean of the sides. Medians keep a second crack from counting.
     """
-    differences = np.diff(lines)
-    flanks = np.concatenate([differences[..., : _FLANK - 1], differences[..., 1 - _FLANK :]], -1)
+    flanks = np.concatenate([np.diff(lines[..., :_FLANK]), np.diff(lines[..., -_FLANK:])], -1)
     level = lines - finite_median(flanks)[..., None] * distance.astype(np.float32)
-    last = _FLANK + 2 * reach
     before = finite_median(level[..., _FLANK - _SIDE : _FLANK])
-    after = finite_median(level[..., last + 1 : last + 1 + _SIDE])
-    return after - before, (after + before) / 2, level[..., last] - level[..., _FLANK]
+    after = finite_median(level[..., -_FLANK : _SIDE - _FLANK])
+    return after - before, (after + before) / 2

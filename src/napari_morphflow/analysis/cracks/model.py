@@ -173,3 +173,9 @@ def raster(cracks: Cracks, column: str, *, deformed: bool = False, fill: float =
     positions = (points.position + points.motion) / cracks.step
     gaps = np.where(points.opening[:, None] > 0, points.jump / cracks.step, 0)
     return Raster(grid, positions, values, fill, gaps)
+
+
+def deformed_position(cracks: Cracks, voxel: np.ndarray) -> np.ndarray:
+    """Return where a point on a crack lies in the deformed scan: midway between the faces."""
+    points = cracks._points
+    return voxel + points.motion[np.argmin(np.linalg.norm(points.position - voxel, axis=1))]

@@ -4,18 +4,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from napari_morphflow.analysis.cracks.field import Field
 from napari_morphflow.analysis.cracks.jumps import Jumps
 from napari_morphflow.analysis.cracks.points import Points
 from napari_morphflow.monitor import check_cancelled
 
-_CELL = 2  # points in touching cells of this many samples belong to one crack
-_NORMAL_PASSES = 2  # each pass widens the patch that gives a normal by one cell
+_NORMAL_PASSES = 3  # each pass widens the patch that gives a normal by one cell
 _LEAST_AREA = 100  # in voxels², and never less than:
 _LEAST_POINTS = 12
 
 
 def join_sheets(
-    jumps: Jumps, threshold: float, step: int, bulk: np.ndarray, edges: np.ndarray
+    jumps: Jumps, threshold: float, field: Field, bulk: np.ndarray, edges: np.ndarray
 ) -> Points:
     """Keep the connected sheets on which enough jumps pass `threshold`, largest first.
 
@@ -23,9 +23,10 @@ def join_sheets(
     """
     if not len(jumps.axis):
         return Points.none()
-    cell, touching = _cells(jumps.position)
+    step = field.step
+    cell, touching = _cells(jumps.position, field.reach)
     sheet = connected_components(touching, directed=False)[1][cell]
-    is_strong = np.linalg.norm(jumps.jump, axis=1) >= threshold
+    is_strong = jumps.strength >= threshold
     strong_points = np.bincount(sheet, is_strong)
     is_crack = (strong_points >= max(_LEAST_AREA / step**2, _LEAST_POINTS))[sheet]
     if not is_crack.any():
@@ -58,9 +59,9 @@ def join_sheets(
     )
 
 
-def _cells(position: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+def _cells(position: np.ndarray, edge: int) -> tuple[np.ndarray, sparse.csr_array]:
     """Return the cell of each point, and which cells touch. Each cell touches itself."""
-    index = np.rint(position).astype(np.int64) // _CELL + 1
+    index = np.rint(position).astype(np.int64) // edge + 1
     size = index.max(axis=0) + 2
     strides = np.array([size[1] * size[2], size[2], 1])
     keys, cell = np.unique(index @ strides, return_inverse=True)

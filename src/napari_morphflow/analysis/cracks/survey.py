@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage as ndi
 
-from napari_morphflow.analysis.cracks.field import Field, each_with_progress
+from napari_morphflow.analysis.cracks.field import Field, each_with_progress, excess
 from napari_morphflow.blocks import Box, grid_shape, read_box
 from napari_morphflow.parallel import each
 
@@ -81,25 +81,22 @@ class Survey:
 
     def _look_along(self, axis: int, thinned: np.ndarray) -> None:
         mask = np.moveaxis(self._mask, axis, 0)
+        if len(mask) < 2:
+            return
         measured = mask[1:] & mask[:-1]
         squares = np.zeros(measured.shape, np.float32)
         for component, values in enumerate(thinned):
             differences = np.diff(np.moveaxis(values, axis, 0), axis=0)
             typical = np.median(_some(differences[measured])) if measured.any() else 0
             self.bulk[component, axis] = typical / self._stride
-            squares += _excess(differences - typical) ** 2
+            squares += excess(*_with_neighbours(differences - typical)) ** 2
         np.moveaxis(self._jumps[axis], axis, 0)[:-1] = np.sqrt(squares)
-        np.moveaxis(self._measured[axis], axis, 0)[:-1] = measured
+        np.moveaxis(self._measured[axis], axis, 0)[:-1] = np.all(_with_neighbours(measured), 0)
 
 
-def _excess(differences: np.ndarray) -> np.ndarray:
-    """Return what each difference has beyond the stretch that it shares with both neighbours."""
-    if not len(differences):
-        return differences
-    padded = np.pad(differences, [(1, 1), (0, 0), (0, 0)], mode="reflect")
-    lowest = np.minimum(np.minimum(padded[:-2], padded[2:]), differences)
-    highest = np.maximum(np.maximum(padded[:-2], padded[2:]), differences)
-    return differences - np.clip(0, lowest, highest)
+def _with_neighbours(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    padded = np.pad(values, [(1, 1), (0, 0), (0, 0)], mode="reflect")
+    return padded[:-2], values, padded[2:]
 
 
 def _some(values: np.ndarray) -> np.ndarray:

@@ -108,6 +108,11 @@ def length_text(length: float, unit: str, digits: int = 2) -> str:
     return f"{number} {'voxel' if unit == 'voxels' and float(number) <= 1 else unit}"
 
 
+def area_unit(unit: str) -> tuple[float, str]:
+    """Return the factor and the unit with which an area reads best."""
+    return (1e-6, "mm²") if unit == "µm" else (1.0, f"{unit}²")
+
+
 def rounded_text(value: float, digits: int) -> str:
     """Return `value` to some significant digits, and never with an exponent."""
     return np.format_float_positional(value, digits, unique=False, fractional=False, trim="-")

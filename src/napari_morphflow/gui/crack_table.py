@@ -1,0 +1,104 @@
+"""The table of one stage's cracks."""
+
+from qtpy.QtCore import QSignalBlocker, QSize, Qt, Signal
+from qtpy.QtGui import QColor
+from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
+
+from napari_morphflow.analysis.cracks.table import area_unit, rounded_text
+from napari_morphflow.gui.plot_style import curve_colour
+from napari_morphflow.gui.widgets import plain_tooltip
+from napari_morphflow.pipeline.cracks import CrackRow, Cracks
+
+# The title, the field of a row, and what it means.
+_COLUMNS = (
+    ("No.", "number", "The crack's number, which it keeps across the stages."),
+    ("Area", "area", "The area of one face."),
+    ("Mean\nopen", "mean_opening", "The mean opening. It is negative where a crack closed."),
+    ("Max\nopen", "largest_opening", "The largest opening, leaving out 1% of the crack."),
+    ("Mean\nslide", "mean_sliding", "The mean sliding of one face along the other."),
+    ("Tilt", "tilt", "The angle between the crack and the z slices."),
+    ("First", "first_stage", "The stage at which the crack was first found."),
+)
+_WIDEST_COLUMN = 110
+
+
+class CrackTable(QTableWidget):
+    picked = Signal(object)  # The CrackRow that the user clicked, or reached with the keys
+
+    def __init__(self) -> None:
+        super().__init__(0, len(_COLUMNS))
+        self.setEditTriggers(QAbstractItemView.EditTrigger.NoEditTriggers)
+        self.setSelectionBehavior(QAbstractItemView.SelectionBehavior.SelectRows)
+        self.setSelectionMode(QAbstractItemView.SelectionMode.SingleSelection)
+        self.setHorizontalScrollMode(QAbstractItemView.ScrollMode.ScrollPerPixel)
+        self.setIconSize(QSize(8, 8))
+        self.setWordWrap(False)
+        self.setMinimumHeight(90)
+        self.setStyleSheet("QHeaderView::section { padding: 1px 0; }")
+        if (rows := self.verticalHeader()) is not None:
+            rows.hide()
+            rows.setDefaultSectionSize(22)
+        if (columns := self.horizontalHeader()) is not None:
+            columns.setSectionResizeMode(QHeaderView.ResizeMode.ResizeToContents)
+            columns.setStretchLastSection(True)
+            columns.setMaximumSectionSize(_WIDEST_COLUMN)
+            columns.setResizeContentsPrecision(30)
+        self.sortByColumn(0, Qt.SortOrder.AscendingOrder)
+        self.cellClicked.connect(lambda *_: self._pick())
+        self.itemSelectionChanged.connect(self._pick)
+
+    def sizeHint(self) -> QSize:
+        return QSize(300, 130)
+
+    def fill(self, cracks: Cracks | None, chosen: int | None) -> None:
+        """List the cracks, with the one of number `chosen` selected if it is among them."""
+        rows = () if cracks is None else cracks.table
+        length = "µm" if cracks is None else cracks.unit
+        factor, area = area_unit(length)
+        units = [unit.replace("voxels", "vox") for unit in ("", area, *[length] * 3, "°", "stage")]
+        with QSignalBlocker(self):
+            self.setSortingEnabled(False)
+            self.setRowCount(0)
+            self.setRowCount(len(rows))
+            for column, (title, name, meaning) in enumerate(_COLUMNS):
+                header = QTableWidgetItem(f"{title}\n{units[column]}".strip())
+                header.setToolTip(plain_tooltip(meaning))
+                self.setHorizontalHeaderItem(column, header)
+                for index, row in enumerate(rows):
+                    self.setItem(index, column, _Cell(row, name, factor))
+            if chosen in (numbers := [row.number for row in rows]):
+                self.selectRow(numbers.index(chosen))
+            self.setSortingEnabled(True)
+        # The arrow takes room in every column, and a dock is narrow.
+        if (columns := self.horizontalHeader()) is not None:
+            columns.setSortIndicatorShown(False)
+
+    def _pick(self) -> None:
+        if (cells := self.selectedItems()) and isinstance(cells[0], _Cell):
+            self.picked.emit(cells[0].crack)
+
+
+class _Cell(QTableWidgetItem):
+    """Shows a rounded figure, and sorts by the exact one."""
+
+    def __init__(self, crack: CrackRow, name: str, area_factor: float) -> None:
+        super().__init__()
+        self.crack, self._value = crack, getattr(crack, name)
+        if name == "first_stage":
+            self.setText(self._value)
+            self.setToolTip(plain_tooltip(self._value))
+            return
+        self.setTextAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
+        if name == "number":
+            self.setText(str(self._value))
+            self.setData(Qt.ItemDataRole.DecorationRole, QColor(curve_colour(self._value - 1)))
+        elif name == "tilt":
+            self.setText(f"{self._value:.0f}")
+            self.setToolTip(plain_tooltip(f"Azimuth {crack.azimuth:.0f}°, from x toward y"))
+        elif name == "area":
+            self.setText(rounded_text(self._value * area_factor, 3))
+        else:
+            self.setText(rounded_text(round(self._value, 2) + 0.0, 3))
+
+    def __lt__(self, other: QTableWidgetItem) -> bool:
+        return isinstance(other, _Cell) and self._value < other._value
