@@ -11,7 +11,7 @@ import numpy as np
 Point = tuple[float, float, float]
 
 MAX_WIDTH = 101
-_MAX_COORDINATE = 100_000
+MAX_COORDINATE = 100_000
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Scanline:
             raise ValueError(f"The scanline starts and stops at {start}. Give two different ends.")
         if self.width not in range(1, MAX_WIDTH + 1):
             raise ValueError(
-                f"The scanline's width is {self.width!r}. Give a whole number from 1 to {MAX_WIDTH}."
+                f"The width is {self.width!r}. Give a whole number of voxels from 1 to {MAX_WIDTH}."
             )
         if self.plane not in (None, 0, 1, 2):
             raise ValueError(f"The scanline's plane is {self.plane!r}. Give 0, 1, 2 or None.")
@@ -84,10 +84,10 @@ def _numbers(values: Any) -> tuple[float, ...]:
 
 def _point(values: Any, name: str) -> tuple[float, ...]:
     point = _numbers(values)
-    if len(point) != 3 or not all(abs(value) <= _MAX_COORDINATE for value in point):
+    if len(point) != 3 or not all(abs(value) <= MAX_COORDINATE for value in point):
         raise ValueError(
             f"The scanline's {name} is {values!r}. Give (z, y, x) in voxels of the reference, "
-            f"each within ±{_MAX_COORDINATE}."
+            f"each within ±{MAX_COORDINATE}."
         )
     return point
 

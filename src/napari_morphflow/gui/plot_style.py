@@ -33,7 +33,7 @@ class ThemedPlot(pg.PlotWidget):
         self._height = height
         self._entries: list[tuple[Any, str]] = []
         self.text_colour = ""
-        self.legend = self.plotItem.addLegend(offset=(-4, 4), verSpacing=-6)
+        self.legend = self.plotItem.addLegend(offset=(4, 4), verSpacing=-6)
         self.plotItem.showGrid(x=True, y=True, alpha=0.12)
         for side in ("left", "bottom"):
             self.plotItem.getAxis(side).enableAutoSIPrefix(False)

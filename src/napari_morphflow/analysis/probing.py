@@ -1,0 +1,171 @@
+"""Reading scattered points from an array that may be slow to read or to compute."""
+
+import itertools
+import math
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from napari_morphflow.blocks import Array, Box, Shape
+from napari_morphflow.lazy import read
+from napari_morphflow.monitor import check_cancelled
+
+# Gives the values at (3, n) whole-number indices of a volume, as (..., n).
+Take = Callable[[np.ndarray], np.ndarray]
+
+_LARGEST_CHUNK = 2**24  # voxels
+
+
+class BlockCache:
+    """Keeps the most recently used blocks, up to a number of bytes."""
+
+    def __init__(self, limit: int = 2**29) -> None:
+        self._limit = limit
+        self._blocks: OrderedDict[Hashable, np.ndarray] = OrderedDict()
+        self._lock = threading.Lock()
+        self.nbytes = 0
+
+    def get(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
+        with self._lock:
+            if key in self._blocks:
+                self._blocks.move_to_end(key)
+                return self._blocks[key]
+        check_cancelled()
+        block = make()
+        with self._lock:
+            self.nbytes += 0 if key in self._blocks else block.nbytes
+            self._blocks[key] = block
+            while self.nbytes > self._limit:
+                self.nbytes -= self._blocks.popitem(last=False)[1].nbytes
+        return block
+
+
+class CachedArray:
+    """An array whose last three axes are read in blocks, which stay in a cache.
+
+    Unless `block` is given, the blocks are the array's own chunks, as those are read whole anyway.
+    """
+
+    def __init__(self, array: Array, cache: BlockCache, block: Shape | None = None) -> None:
+        self._array = array
+        self._cache = cache
+        self._block = block or _chunk_shape(array)
+        self._token = object()
+        self.shape = tuple(array.shape)
+        self.ndim = len(self.shape)
+        self.dtype = np.dtype(array.dtype)
+
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        """Read a box, which is given as `read_box` gives it: an ellipsis and three slices."""
+        if len(index) != 4 or index[0] is not ... or any(part.step for part in index[1:]):
+            return np.asarray(self._array[index])
+        spans = [part.indices(size) for part, size in zip(index[1:], self.shape[-3:], strict=True)]
+        wanted = Box(tuple(span[0] for span in spans), tuple(span[1] for span in spans))
+        values = np.empty(self.shape[:-3] + wanted.shape, self.dtype)
+        ranges = [
+            range(start // edge, -(-stop // edge))
+            for start, stop, edge in zip(*wanted, self._block, strict=True)
+        ]
+        for position in itertools.product(*ranges):
+            box = self._box_at(position)
+            part = box.overlap(wanted)
+            block = self._read(position)[(..., *part.within(box).slices)]
+            values[(..., *part.within(wanted).slices)] = block
+        return values
+
+    def take(self, indices: np.ndarray) -> np.ndarray:
+        positions, inner = np.divmod(indices, np.array(self._block)[:, None])
+        numbers = np.ravel_multi_index(tuple(positions), tuple(positions.max(axis=1) + 1))
+        order = np.argsort(numbers, kind="stable")
+        values = np.empty((*self.shape[:-3], len(order)), self.dtype)
+        for group in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
+            block = self._read(tuple(positions[:, group[0]].tolist()))
+            values[..., group] = block[(..., *inner[:, group])]
+        return values
+
+    def _box_at(self, position: Shape) -> Box:
+        start, stop = (np.multiply(np.add(position, end), self._block).tolist() for end in (0, 1))
+        return Box(tuple(start), tuple(stop)).clipped(self.shape[-3:])
+
+    def _read(self, position: Shape) -> np.ndarray:
+        key = (self._token, position)
+        return self._cache.get(key, lambda: read(self._array, self._box_at(position)))
+
+
+def _chunk_shape(array: Array) -> Shape:
+    chunks = getattr(array, "chunksize", None) or getattr(array, "chunks", None)
+    if chunks is None or math.prod(chunks[-3:]) > _LARGEST_CHUNK:
+        return (32, 32, 32)
+    return tuple(chunks[-3:])
+
+
+def cached(array: Array, cache: BlockCache) -> Array:
+    """Return `array` behind the cache, or as it is where it is quick to read already."""
+    return array if isinstance(array, np.ndarray | CachedArray) else CachedArray(array, cache)
+
+
+def take(array: np.ndarray | CachedArray, indices: np.ndarray) -> np.ndarray:
+    return array.take(indices) if isinstance(array, CachedArray) else array[(..., *indices)]
+
+
+def computed_in_blocks(array: Array, cache: BlockCache) -> Take:
+    """Take from an array that is computed on demand: in flat blocks for a line in a slice."""
+    blocks = [(1, 48, 48), (48, 1, 48), (48, 48, 1), (16, 16, 16)]
+    *flat, cubic = (CachedArray(array, cache, block) for block in blocks)
+
+    def take_values(indices: np.ndarray) -> np.ndarray:
+        spans = np.ptp(indices, axis=1)
+        return (flat[spans.argmin()] if spans.min() <= 1 else cubic).take(indices)
+
+    return take_values
+
+
+def interpolate(take: Take, shape: Shape, step: int, points: np.ndarray) -> np.ndarray:
+    """Interpolate linearly at `points`, which have (z, y, x) along their last axis.
+
+    Sample i lies at voxel i * step of a scan of the given shape. The result is NaN outside that
+    scan, and where missing samples carry more than half of the weight.
+    """
+    extent = np.array(shape)[:, None]
+    voxels = points.reshape(-1, 3).T
+    inside = np.all((voxels >= -0.5) & (voxels <= extent - 0.5), axis=0)
+    # Rounded, so that a line in a slice reads that slice alone.
+    position = np.round(voxels[:, inside] / step, 4).clip(0, (extent - 1) // step)
+    found = _weighted_corners(take, position if inside.any() else np.zeros((3, 1)))
+    values = np.full((*found.shape[:-1], len(inside)), np.nan)
+    values[..., inside] = found
+    return values.reshape(found.shape[:-1] + points.shape[:-1])
+
+
+def array_probe(
+    array: Array, cache: BlockCache, shape: Shape | None = None, step: int = 1
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that interpolates a stored array at points."""
+    extent = np.minimum(shape or array.shape, np.multiply(array.shape, step))
+    return partial(interpolate, partial(take, cached(array, cache)), tuple(extent), step)
+
+
+def _weighted_corners(take: Take, position: np.ndarray) -> np.ndarray:
+    low = position.astype(np.intp)
+    fraction = position - low
+    sides = [(False, True) if axis.any() else (False,) for axis in fraction]
+    upper = np.array(list(itertools.product(*sides))).T[:, :, None]  # (3, corners, 1)
+    weights = np.where(upper, fraction[:, None], 1 - fraction[:, None]).prod(axis=0)
+    indices = (low[:, None] + (upper & (fraction[:, None] > 0))).reshape(3, -1)
+    samples = take(indices)
+    return weighted_mean(samples.reshape(samples.shape[:-1] + weights.shape), weights)
+
+
+def weighted_mean(samples: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+    """Average over the last axis but one; NaN where less than half of the weight is finite.
+
+    The weights add up to 1.
+    """
+    known = np.isfinite(samples)
+    total = (weights * known).sum(axis=-2)
+    weighted = (weights * np.where(known, samples, 0)).sum(axis=-2)
+    return np.divide(weighted, total, out=np.full(total.shape, np.nan), where=total > 0.499)

@@ -1,0 +1,93 @@
+"""The values along a scanline."""
+
+import itertools
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from napari_morphflow.analysis.probing import weighted_mean
+from napari_morphflow.analysis.scanline import Scanline, band_points, line_length, sample_fractions
+from napari_morphflow.blocks import VoxelSize
+
+# Gives the values at points in voxels of the reference, which have (z, y, x) along the last axis.
+Probe = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Profile:
+    """One quantity along one scanline.
+
+    Attributes:
+        distance: How far each sample is from the start of the line, in `distance_unit`.
+        points: Where each sample lies, as rows of (z, y, x) in voxels of the reference.
+        values: The quantity, in `unit`. NaN outside the scan, and for maps outside the mask.
+        quantity: What the values are.
+        unit: The unit of the values, or "" if they have none.
+        distance_unit: "µm" where the voxel size is known, and otherwise "voxels".
+        name: Tells this curve from others in a legend.
+    """
+
+    distance: np.ndarray
+    points: np.ndarray
+    values: np.ndarray
+    quantity: str
+    unit: str
+    distance_unit: str
+    name: str = ""
+
+    @property
+    def title(self) -> str:
+        """The quantity with its unit, as on an axis."""
+        return f"{self.quantity} ({self.unit})" if self.unit else self.quantity
+
+
+def across_width(
+    probe: Probe, line: Scanline, fractions: np.ndarray, voxel_size: VoxelSize | None
+) -> np.ndarray:
+    """Return the mean over the line's width, at these fractions of its length."""
+    return weighted_mean(probe(band_points(line, fractions, voxel_size)), 1 / line.width)
+
+
+def take_profile(
+    probe: Probe, line: Scanline, voxel_size: VoxelSize | None, quantity: str, unit: str = ""
+) -> Profile:
+    fractions = sample_fractions(line)
+    return Profile(
+        distance=fractions * line_length(line, voxel_size),
+        points=np.linspace(line.start, line.stop, len(fractions)),
+        values=across_width(probe, line, fractions, voxel_size),
+        quantity=quantity,
+        unit=unit,
+        distance_unit="voxels" if voxel_size is None else "µm",
+        name=line.name,
+    )
+
+
+def distance_axis(longest: float, unit: str) -> tuple[float, str]:
+    """Return the factor and the unit in which distances up to `longest` read best."""
+    return (1e-3, "mm") if unit == "µm" and longest >= 1000 else (1.0, unit)
+
+
+def shared_title(profiles: Sequence[Profile]) -> str:
+    """Return a title for the axis on which these profiles are plotted together."""
+    quantities = {profile.quantity for profile in profiles}
+    units = sorted({profile.unit for profile in profiles} - {""})
+    quantity = os.path.commonprefix([f"{quantity} ".split(" ") for quantity in quantities])
+    title = " ".join(quantity).strip(" ,") or "Value"
+    return f"{title} ({', '.join(units)})" if units else title
+
+
+def profile_table(curves: Sequence[Profile]) -> tuple[list[str], list[list[object]]]:
+    """Give each curve a column. Curves along the same line share their positions."""
+    header: list[str] = []
+    columns: list[np.ndarray] = []
+    for before, curve in zip([None, *curves], curves, strict=False):
+        if before is None or not np.array_equal(before.points, curve.points):
+            header += [f"distance ({curve.distance_unit})", *(f"{a} (voxels)" for a in "zyx")]
+            columns += [curve.distance, *curve.points.T]
+        named = curve.name not in ("", curve.quantity)
+        header.append(f"{curve.name}: {curve.title}" if named else curve.title)
+        columns.append(curve.values)
+    return header, [list(row) for row in itertools.zip_longest(*columns)]

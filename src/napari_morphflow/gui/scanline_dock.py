@@ -1,0 +1,282 @@
+"""The dock that plots scans and maps along lines."""
+
+from typing import Any
+
+import numpy as np
+from napari import Viewer
+from napari.layers import Image
+from qtpy.QtCore import QEvent, QTimer
+from qtpy.QtGui import QShowEvent
+from qtpy.QtWidgets import QVBoxLayout, QWidget
+
+from napari_morphflow.analysis.scanline import Scanline, points_at
+from napari_morphflow.gui.export_menu import ask_for_file
+from napari_morphflow.gui.latest import Latest
+from napari_morphflow.gui.layers import unwrapped
+from napari_morphflow.gui.placement import Placement
+from napari_morphflow.gui.run_view import RunFollower
+from napari_morphflow.gui.scanline_controls import LineControls, PlotControls
+from napari_morphflow.gui.scanline_curves import CurveMaker, Drawing, subjects, volumes_in
+from napari_morphflow.gui.scanline_layer import ScanlineLayer
+from napari_morphflow.gui.scanline_plot import ScanlinePlot
+from napari_morphflow.gui.scanline_set import ScanlineSet
+from napari_morphflow.gui.widgets import Message, button, folded, row
+from napari_morphflow.pipeline.exports import export_profiles
+
+_STATE = "scanlines"
+_FORMATS = {".csv": "Table", ".png": "Picture", ".svg": "Vector picture"}
+# Events of an image layer that change its values, its place or its entry in the list.
+_LAYER_EVENTS = {"data", "scale", "translate", "rotate", "shear", "affine", "units", "name"}
+_SLOW_MS = 300
+_READING = "Reading…"
+
+
+class ScanlineDock(QWidget):
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__()
+        self._viewer = viewer = unwrapped(napari_viewer)
+        self._run = RunFollower(viewer, self)
+        self._anchor: Image | None = None  # Before a run, the layer whose voxels the lines count
+        self._plotted: Any = None
+        self._asked: Any = None
+        self.lines = ScanlineSet(viewer, self)
+        self.layer = ScanlineLayer(viewer, self.lines)
+        self.sampling = Latest(self)
+        self._maker = CurveMaker(viewer, self.lines)
+        self._soon = _single_shot(self, 0, self._refresh)
+        self._slow = _single_shot(self, _SLOW_MS, lambda: self.message.say(_READING))
+
+        self.draw_button = button("Draw", "Then drag across the crack in the image.", self._draw)
+        self.through_button = button(
+            "Through", "Add a line through all slices, at the middle of the view.", self._pierce
+        )
+        self.delete_button = button("Delete", "Delete the line.", self.lines.remove_current)
+        self.export_button = button("Export…", "Save the plot as CSV, PNG or SVG.", self._export)
+        self.line_controls = LineControls(self.lines)
+        self.plot_controls = PlotControls()
+        self.plot = ScanlinePlot(viewer)
+        self.gauge = Message()
+        self.message = Message()
+        self.details = folded("Name and position", self.line_controls.details)
+        self._lay_out()
+        self._connect()
+        self._restore()
+        self._refresh()
+
+    def _lay_out(self) -> None:
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(6, 6, 6, 4)
+        layout.setSpacing(5)
+        layout.addWidget(row(self.draw_button, self.through_button, self.delete_button))
+        for widget in (self.line_controls, self.details, self.plot_controls):
+            layout.addWidget(widget)
+        layout.addWidget(self.plot, stretch=1)
+        for widget in (self.gauge, self.message, self.export_button):
+            layout.addWidget(widget)
+
+    def _connect(self) -> None:
+        self.lines.changed.connect(self._on_lines)
+        self.line_controls.complained.connect(self.message.warn)
+        self.plot_controls.changed.connect(self._on_choice)
+        self.plot.gauge_moved.connect(lambda *gauge: self.lines.edit(gauge=gauge))
+        self.plot.hovered.connect(self.layer.mark)
+        self.plot.clicked.connect(self._go_to)
+        self.sampling.answered.connect(self._show)
+        self.sampling.failed.connect(self._show_failure)
+        self.sampling.delayed.connect(self._on_delay)
+        self._run.changed.connect(self._on_data)
+        self._run.restored.connect(self._restore)
+        for event, slot in self._viewer_events():
+            event.connect(slot)
+
+    def _viewer_events(self) -> list[tuple[Any, Any]]:
+        dims = self._viewer.dims.events
+        moves = [(event, self._on_dims) for event in (dims.point, dims.order, dims.ndisplay)]
+        return [*moves, (self._viewer.layers.events, self._on_layers)]
+
+    def event(self, event: QEvent | None) -> bool:
+        # napari closes a dock by taking away its parent. The lines stay in their layer.
+        if event and event.type() == QEvent.Type.ParentChange and self.parent() is None:
+            for emitter, slot in self._viewer_events():
+                emitter.disconnect(slot)
+            self._run.blockSignals(True)
+            self._soon.stop()
+            self.sampling.cancel()
+            self.layer.release()
+            self._maker.forget()
+        return super().event(event)
+
+    def showEvent(self, event: QShowEvent | None) -> None:
+        super().showEvent(event)
+        self._soon.start()
+
+    def _restore(self) -> None:
+        """Take over the lines of a run. A run that has none gets those drawn before it."""
+        if (view := self._run.view) is None:
+            return
+        if state := view.state.get(_STATE):
+            self.plot_controls.restore(state)
+        saved = list(view.scanlines)
+        self._place_lines()
+        self.lines.set_lines(
+            saved or self.lines.lines, (state or {}).get("line", 0) if saved else None
+        )
+        self._soon.start()
+
+    def _on_layers(self, event: Any) -> None:
+        if event.type == "removed":
+            self.layer.forget(event.value)
+        if event.type in ("inserted", "removed"):
+            if isinstance(event.value, Image):
+                self._on_data(forget=event.type == "removed")
+        elif isinstance(event.sources[0], Image) and event.type in {*_LAYER_EVENTS, "visible"}:
+            view = self._run.view
+            is_input = view is None or event.sources[0] not in view.layers
+            self._on_data(forget=event.type == "data" and is_input)
+
+    def _on_data(self, forget: bool = True) -> None:
+        if forget:
+            self.sampling.cancel()
+            self._maker.forget()
+        self._soon.start()  # Once, after a burst of events.
+
+    def _refresh(self) -> None:
+        self._place_lines()
+        self.plot_controls.offer(subjects(self._viewer, self._run.view))
+        for widget in (self.draw_button, self.through_button):
+            widget.setEnabled(bool(volumes_in(self._viewer)))
+        self._redraw()
+
+    def _place_lines(self) -> None:
+        """Count the lines in voxels of the run's reference or, before a run, of the finest scan."""
+        view, layers, before = self._run.view, volumes_in(self._viewer), self._anchor
+        units = self._viewer.layers.units
+        if view is not None and any(layer in view.layers for layer in layers):
+            self._anchor, placement = None, view.placement
+        elif layers:
+            self._anchor = min(layers, key=lambda layer: _voxel_volume(layer, units))
+            placement = Placement.of_layer(self._anchor)
+        else:
+            self._anchor = None
+            return
+        lines = self.lines.lines
+        if before is not None and before is not self._anchor and placement != self.lines.placement:
+            # They stay in their place on the screen.
+            ends = [Placement.of_layer(before).to_world([x.start, x.stop], units) for x in lines]
+            ends = [placement.to_voxels(pair, units) for pair in ends]
+            lines = [x.replace(start=a, stop=b) for x, (a, b) in zip(lines, ends, strict=True)]
+        if placement != self.lines.placement or self.lines.slice is None:
+            self.lines.placement = placement
+            self.lines.set_lines(lines)
+
+    def _on_dims(self) -> None:
+        before = self.lines.slice
+        self.lines.follow_view()
+        if self.lines.slice == before:  # It was the stage slider.
+            self._redraw()
+
+    def _on_lines(self) -> None:
+        self._remember()
+        self.delete_button.setEnabled(self.lines.current is not None)
+        self.layer.mark(None)
+        self._redraw()
+
+    def _on_choice(self) -> None:
+        self._remember()
+        self.sampling.cancel()
+        self._redraw()
+
+    def _remember(self) -> None:
+        if (view := self._run.view) is not None:
+            view.scanlines = list(self.lines.lines)
+            view.state[_STATE] = self.plot_controls.state() | {"line": self.lines.index}
+
+    def _redraw(self) -> None:
+        if not self.isVisible() or self._soon.isActive():
+            return
+        try:
+            if not volumes_in(self._viewer):
+                raise ValueError("Open a 3D scan to draw lines on.")
+            if not self.lines.lines:
+                raise ValueError("Press Draw, then drag across the crack in the image.")
+            choice = self.plot_controls.choice
+            work = self._maker.plan(self._run.view, choice)
+        except ValueError as advice:
+            self.sampling.cancel()
+            self._show(Drawing([], 0, ""))
+            self.message.say(str(advice))
+            return
+        self._asked = (choice, self.lines.index, [(x.start, x.stop) for x in self.lines.lines])
+        self.sampling.request(work)
+
+    def _on_delay(self) -> None:
+        if not self._slow.isActive() and self.message.text() != _READING:
+            self._slow.start()
+
+    def _show(self, drawing: Drawing) -> None:
+        self._slow.stop()
+        line = self.lines.current
+        shown = (self._asked, [curve.profile.title for curve in drawing.curves])
+        self.plot.show_curves(drawing.curves, drawing.length, keep_heights=shown == self._plotted)
+        self._plotted = shown
+        self.plot.show_gauge(line.gauge if line and drawing.gauge else None)
+        self.layer.show_gauge(bool(drawing.gauge))
+        self.gauge.say(drawing.gauge)
+        is_empty = all(np.isnan(curve.profile.values).all() for curve in drawing.curves)
+        self.message.say("The line lies outside the specimen." if is_empty else "")
+        self.export_button.setEnabled(not is_empty)
+
+    def _show_failure(self, message: str) -> None:
+        self._show(Drawing([], 0, ""))
+        self.message.warn(message)
+
+    def _draw(self) -> None:
+        self._viewer.dims.ndisplay = 2
+        self.layer.take_mouse("add_line")
+
+    def _pierce(self) -> None:
+        dims = self._viewer.dims
+        dims.ndisplay = 2
+        if self.lines.slice is None:
+            self.message.warn("The view shows the stage axis. Turn it to a slice of the scan.")
+            return
+        world = np.array(dims.point)
+        world[list(dims.displayed)] = self._viewer.scene.camera.center[-2:]
+        axis, ends = self.lines.slice[0], np.array([world, world])
+        ends[:, axis - 3] = dims.range[axis - 3][:2]
+        start, stop = np.round(self.lines.voxel_at(ends))
+        try:
+            self.lines.add(Scanline(start, stop))
+        except ValueError:
+            self.message.warn("There is only one slice in this direction. Turn the view.")
+            return
+        self.layer.take_mouse("direct")
+
+    def _go_to(self, fraction: float) -> None:
+        if self.lines.current is not None:
+            self.lines.go_to(points_at(self.lines.current, fraction))
+            self.layer.mark(fraction)
+
+    def _export(self) -> None:
+        profiles = [curve.profile for curve in self.plot.curves]
+        if (path := ask_for_file(self, "Export the plot", "scanline", _FORMATS)) is None:
+            return
+        try:
+            export_profiles(profiles, path, overwrite=True)
+        except (ValueError, OSError) as error:
+            self.message.warn(str(error))
+        else:
+            self.message.say(f"Wrote {path}.")
+
+
+def _single_shot(parent: QWidget, milliseconds: int, slot: Any) -> QTimer:
+    timer = QTimer(parent)
+    timer.setSingleShot(True)
+    timer.setInterval(milliseconds)
+    timer.timeout.connect(slot)
+    return timer
+
+
+def _voxel_volume(layer: Image, units: Any) -> float:
+    origin, *ends = Placement.of_layer(layer).to_world(np.eye(4, 3, k=-1), units)
+    return float(f"{abs(np.linalg.det(np.array(ends) - origin)):.6g}")

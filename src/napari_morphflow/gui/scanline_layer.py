@@ -1,0 +1,285 @@
+"""The scanlines as a Shapes layer that the user draws in.
+
+napari shows a shape only if it lies in the slice. So the layer holds each line's projection onto
+the slice, and an edit of the projection goes back to the line.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+from napari.components import ViewerModel
+from napari.layers import Layer, Points, Shapes
+from napari.utils.colormaps.standardize_color import transform_color
+from qtpy.QtCore import QObject, QTimer
+
+from napari_morphflow.analysis.scanline import Scanline, points_at
+from napari_morphflow.gui.placement import Placement
+from napari_morphflow.gui.plot_style import curve_colour
+from napari_morphflow.gui.scanline_set import ScanlineSet
+
+LINES_KEY = "morphflow_scanlines"
+_FAINT = 0.35  # the opacity of a line that lies outside the slice
+
+
+class ScanlineLayer(QObject):
+    """Keeps a set of lines and its layer alike. The layer outlives the dock."""
+
+    def __init__(self, viewer: ViewerModel, lines: ScanlineSet) -> None:
+        super().__init__(lines)
+        self.shapes: Shapes | None = None
+        self.marks: Points | None = _own_layer(viewer, Points)
+        self._viewer = viewer
+        self._set = lines
+        self._drawn: list[tuple[np.ndarray, int | None]] = []  # each shape, and the line it shows
+        self._written: Any = None
+        self._placement = Placement()
+        self._busy = False
+        self._has_gauge = False
+        self._stroke: np.ndarray | None = None  # where the mouse went while it drew a line
+        self._tidy = QTimer(self)
+        self._tidy.setSingleShot(True)
+        self._tidy.timeout.connect(self._finish_edit)
+        if (shapes := _own_layer(viewer, Shapes)) is not None:
+            self._adopt(shapes)
+            lines.placement = self._placement = Placement.of_layer(shapes)
+            lines.lines = list(shapes.metadata[LINES_KEY])
+        lines.changed.connect(self._write)
+
+    def take_mouse(self, mode: str) -> None:
+        """Make a drag on the image draw a line ("add_line") or move one ("direct")."""
+        shapes = self.shapes or self._create()
+        self._viewer.layers.selection.active = shapes
+        with self._editing():
+            shapes.visible = True
+            shapes.selected_data = set()  # Or the next line's colour would go to this one.
+            shapes.current_edge_color = curve_colour(len(self._set.lines))
+            shapes.current_edge_width = self._pen_size()
+            shapes.mode = mode
+            if mode == "direct" and self._set.lines:
+                shapes.selected_data = {self._set.index}
+
+    def show_gauge(self, shown: bool) -> None:
+        if shown != self._has_gauge:
+            self._has_gauge = shown
+            self.mark(None)
+
+    def mark(self, hover: float | None) -> None:
+        """Show the gauge's markers on the image, and the point at a fraction of the line."""
+        line, points, sizes = self._set.current, np.empty((0, 3)), []
+        if self.marks is None:
+            return
+        if line is not None:
+            fractions = [*line.gauge] if self._has_gauge else []
+            sizes = [4] * len(fractions) + [8] * (hover is not None)
+            points = points_at(line, np.array(fractions + ([] if hover is None else [hover])))
+        points = self._set.projected(points)
+        if not np.array_equal(points, self.marks.data):
+            with self.marks.events.set_data.blocker(), self.marks.events.highlight.blocker():
+                self.marks.data = points
+                self.marks.size = self._pen_size() * np.array(sizes)
+            self.marks.refresh(thumbnail=False)
+
+    def forget(self, layer: Layer) -> None:
+        """Call this when a layer has left the viewer. The lines go with theirs."""
+        if layer is self.marks:
+            self.marks = None
+        elif layer is self.shapes:
+            self.release()
+            self._set.set_lines([])
+
+    def release(self) -> None:
+        if self.shapes is not None:
+            self.shapes.events.set_data.disconnect(self._read)
+            self.shapes.events.data.disconnect(self._on_data)
+            self.shapes.mouse_drag_callbacks.remove(self._on_drag)
+        self.shapes = None
+
+    @contextmanager
+    def _editing(self) -> Iterator[None]:
+        """Keep our own changes from coming back as if they were the other side's."""
+        before, self._busy = self._busy, True
+        try:
+            yield
+        finally:
+            self._busy = before
+
+    def _pen_size(self) -> float:
+        """Return a size in voxels that is a thin stroke when the whole slice is on view."""
+        dims = self._viewer.dims
+        return max(max(dims.nsteps[axis] for axis in dims.displayed) / 250, 0.3)
+
+    def _create(self) -> Shapes:
+        self._placement = self._set.placement
+        options = self._placement.layer_options()
+        shapes = Shapes(ndim=3, name="Scanlines", face_color="transparent", opacity=0.8, **options)
+        shapes.metadata[LINES_KEY] = ()
+        self._adopt(shapes)
+        with self._editing():
+            self._viewer.layers.append(shapes)
+            if self.marks is None:
+                self.marks = Points(
+                    ndim=3, name="Scanline marks", border_color="black", metadata={LINES_KEY: ()}
+                )
+                _place(self.marks, self._placement)
+                self._viewer.layers.append(self.marks)
+        return shapes
+
+    def _adopt(self, shapes: Shapes) -> None:
+        self.shapes, self._drawn, self._written = shapes, [], None
+        shapes.events.set_data.connect(self._read)
+        shapes.events.data.connect(self._on_data)
+        shapes.mouse_drag_callbacks.append(self._on_drag)
+
+    def _write(self) -> None:
+        lines = self._set.lines
+        if self._busy or (self.shapes is None and not lines):
+            return
+        if self.shapes is None:
+            self.take_mouse("pan_zoom")
+        assert self.shapes is not None
+        self.shapes.metadata[LINES_KEY] = tuple(lines)
+        with self._editing():
+            if self._placement != self._set.placement:
+                self._placement = self._set.placement
+                for layer in (self.shapes, self.marks):
+                    _place(layer, self._placement)
+            looks = [(line.start, line.stop, line.width) for line in lines]
+            if self._written != (state := (looks, self._set.slice, self._set.index)):
+                self._written = state
+                self._fill(self.shapes)
+
+    def _fill(self, shapes: Shapes) -> None:
+        lines = self._set.lines
+        outlines = [self._outline(line) for line in lines]
+        colours = [transform_color(curve_colour(i))[0] for i in range(len(lines))]
+        for colour, line in zip(colours, lines, strict=True):
+            colour[3] = (1 if self._set.meets_slice(line) else _FAINT) / min(line.width, 2)
+        with shapes.events.set_data.blocker(), shapes.events.highlight.blocker():
+            shapes.data = [(data, "line" if len(data) == 2 else "ellipse") for data in outlines]
+            if lines:
+                shapes.edge_color = np.array(colours)
+                shapes.edge_width = [
+                    max(line.width, self._pen_size()) if len(data) == 2 else 2 * self._pen_size()
+                    for line, data in zip(lines, outlines, strict=True)
+                ]
+                if shapes.mode in ("direct", "select"):
+                    shapes.selected_data = {self._set.index}
+        shapes.refresh(thumbnail=False)
+        self._drawn = [(np.array(data), i) for i, data in enumerate(shapes.data)]
+
+    def _outline(self, line: Scanline) -> np.ndarray:
+        """Return the ends of the projection or, for a line seen end-on, the corners of a ring."""
+        ends = self._set.projected([line.start, line.stop])
+        if self._set.slice is None or self._set.lies_in_slice(line) or math.dist(*ends) > 1:
+            return ends
+        corners = np.array([[-1, -1], [-1, 1], [1, 1], [1, -1]]) * 6 * self._pen_size()
+        return ends[0] + np.insert(corners, self._set.slice[0], 0, axis=1)
+
+    def _read(self) -> None:
+        """Take over what the user has drawn, moved or deleted with napari's own tools."""
+        if self._busy or self.shapes is None or self._set.slice is None:
+            return
+        shapes = [np.array(data) for data in self.shapes.data]
+        known = self._drawn
+        if len(shapes) < len(known):
+            known = [old for old in known if any(np.array_equal(old[0], new) for new in shapes)]
+        lines: list[Scanline] = []
+        drawn: list[tuple[np.ndarray, int | None]] = []
+        current = None
+        for place, (data, kind) in enumerate(zip(shapes, self.shapes.shape_type, strict=True)):
+            before, index = known[place] if place < len(known) else (data, None)
+            old = None if index is None else self._set.lines[index]
+            line = self._drawn_line(data, kind) if old is None else self._moved(old, before, data)
+            drawn.append((data, None if line is None else len(lines)))
+            if line is not None:
+                current = current if line is old else len(lines)
+                lines.append(line)
+        self._drawn = drawn
+        if lines != self._set.lines:
+            self._written = None
+            with self._editing():
+                self._set.set_lines(lines, current)
+            self.shapes.metadata[LINES_KEY] = tuple(self._set.lines)
+
+    def _drawn_line(self, data: np.ndarray, kind: str) -> Scanline | None:
+        """Return a new line, unless the shape is of another kind or a mere click."""
+        if kind != "line" or self._set.slice is None:
+            return None
+        start, stop = self._set.projected(data)
+        if math.dist(start, stop) < max(4 * self._pen_size(), 1):
+            return None
+        return Scanline(start, stop, plane=self._set.slice[0])
+
+    def _moved(self, line: Scanline, before: np.ndarray, now: np.ndarray) -> Scanline:
+        if np.array_equal(before, now) or before.shape != now.shape:
+            return line
+        shift = self._set.projected(now) - self._set.projected(before)
+        start, stop = np.array([line.start, line.stop]) + (
+            shift if len(now) == 2 else shift.mean(axis=0)
+        )
+        with suppress(ValueError):  # One end is passing over the other.
+            return line.replace(start=start, stop=stop)
+        return line
+
+    def _on_data(self, event: Any) -> None:
+        if not self._busy and event.action in ("added", "removed"):
+            self._tidy.start()  # Not now: napari is in the middle of its own edit.
+
+    def _finish_edit(self) -> None:
+        self._read()
+        stroke, self._stroke, self._written = self._stroke, None, None
+        if stroke is not None and self._drawn and self._drawn[-1][1] is not None:
+            with suppress(ValueError):
+                self._set.edit(start=stroke[0], stop=stroke[1])
+        self._write()
+        if self.shapes is not None and self.shapes.mode == "add_line" and self._set.lines:
+            self.take_mouse("direct")
+
+    def _on_drag(self, shapes: Shapes, event: Any) -> Iterator[None]:
+        if shapes.mode == "add_line":
+            yield from self._trace(event)
+        elif shapes.mode == "direct":
+            yield from self._drag_whole_line(shapes, event)
+
+    def _trace(self, event: Any) -> Iterator[None]:
+        """Note the true ends of a new line: napari's own can be several pixels off the mouse."""
+        start = event.position
+        yield
+        while event.type == "mouse_move":
+            yield
+        if "Shift" not in event.modifiers:  # which snaps the angle
+            self._stroke = self._set.projected(self._set.voxel_at([start, event.position]))
+
+    def _drag_whole_line(self, shapes: Shapes, event: Any) -> Iterator[None]:
+        """Let napari's tool for moving the ends move a line by its middle too."""
+        shape, vertex = shapes.get_value(event.position, world=True) or (None, None)
+        if shape is None or shape >= len(self._drawn):
+            return
+        outline, index = self._drawn[shape]
+        if index is None:
+            return
+        with self._editing():
+            self._set.set_lines(self._set.lines, index)
+        if vertex is not None and len(outline) == 2:
+            return
+        line, grip = self._set.lines[index], self._set.voxel_at(event.position)
+        yield
+        while event.type == "mouse_move":
+            shift = self._set.projected(self._set.voxel_at(event.position))
+            shift -= self._set.projected(grip)
+            self._set.edit(start=line.start + shift, stop=line.stop + shift)
+            yield
+
+
+def _own_layer(viewer: ViewerModel, kind: type[Layer]) -> Any:
+    own = (layer for layer in viewer.layers if LINES_KEY in layer.metadata)
+    return next((layer for layer in own if isinstance(layer, kind)), None)
+
+
+def _place(layer: Layer | None, placement: Placement) -> None:
+    if layer is not None:
+        for name, value in placement.layer_options().items():
+            setattr(layer, name, value)
