@@ -3,6 +3,7 @@
 import argparse
 import tempfile
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -49,7 +50,7 @@ def slice_time(array: Array, axis: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=512, help="the volume's edge, in voxels")
-    maps = {
+    maps: dict[str, Callable[[mf.Result], Array]] = {
         "Von Mises strain": mf.Result.strain,
         "The same, gauge of 8 voxels": partial(mf.Result.strain, gauge=8),
         "Strain zz": partial(mf.Result.strain, name="zz"),

@@ -83,7 +83,7 @@ def test_limits(cracked):
     assert map_limits(cracked, "zz") == pytest.approx((-0.5, 0.5), rel=0.01)
     assert map_limits(cracked, "displacement_y") == (-1, 1)
     initial = np.nanpercentile(np.asarray(cracked.initial_residual()), 90)
-    assert map_limits(cracked, "residual") == pytest.approx((0, initial), rel=0.1)
+    assert map_limits(cracked, "residual") == pytest.approx((0, initial), rel=1e-4)
     assert map_limits(cracked, "residual") == map_limits(cracked, "initial_residual")
     low, high = map_limits(cracked, "warped")
     assert 4000 < low < 8800 < 30_000 < high < 42_000

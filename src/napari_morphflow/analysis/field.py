@@ -1,12 +1,13 @@
 """A displacement field with its geometry, and the rigid motion in it."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from napari_morphflow.blocks import Array, Box, Shape, VoxelSize
+from napari_morphflow.blocks import Array, Box, Shape, VoxelSize, grid_shape
 from napari_morphflow.lazy import read
 from napari_morphflow.monitor import check_cancelled
 from napari_morphflow.sampling import column, linear_at, nearest_at, positions, times, upsampled
@@ -56,12 +57,15 @@ class Field:
     def survey(self, edge: int, most: int | None, step: int | None = None) -> list[Box]:
         """Return the blocks that hold measured samples, or a fixed random choice of `most`."""
         step = step or self.step
-        blocks = Box.whole(self.shape).sampled(step).split(edge)
+        grid = grid_shape(self.shape, step)
+        counts = grid_shape(grid, edge)
         chosen: list[Box] = []
-        for number in np.random.default_rng(0).permutation(len(blocks)):
+        for number in np.random.default_rng(0).permutation(math.prod(counts)):
             check_cancelled()
-            if self.measured(blocks[number], step).any():
-                chosen.append(blocks[number])
+            place = tuple(map(int, np.unravel_index(number, counts)))
+            block = Box(place, tuple(i + 1 for i in place)).scaled(edge).clipped(grid)
+            if self.measured(block, step).any():
+                chosen.append(block)
             if len(chosen) == most:
                 break
         return sorted(chosen)

@@ -84,15 +84,18 @@ def map_limits(
     gauge: float | None = None,
     remove_rigid: bool = False,
 ) -> tuple[float, float]:
-    """Return colour limits that hold for all the stages, from quantiles on a few planes."""
+    """Return colour limits that hold for all the stages, from quantiles of a sample."""
     stages = [results] if isinstance(results, Result) else list(results)
     # Both residuals share their limits, so that they can be compared.
     source = "initial_residual" if name == "residual" else name
     maps = [get_map(stage, source, gauge=gauge, remove_rigid=remove_rigid) for stage in stages]
-    values = _finite([(array, plane) for array in maps for plane in _planes(array.shape)])
-    if not values.size:  # a small mask can lie between the planes
-        surveys = zip(maps, (stage._field.survey(32, 8) for stage in stages), strict=True)
-        values = _finite([(array, box) for array, boxes in surveys for box in boxes])
+    # Planes are sure to cut a crack. Scattered blocks weigh all parts alike, and find a small mask.
+    planes = [(array, plane) for array in maps for plane in _planes(array.shape)]
+    values = _finite([] if MAPS[name].needs_scans else planes)
+    if not values.size:
+        surveys = (stage._field.survey(max(16 // stage.step, 4), 128) for stage in stages)
+        parts = zip(maps, surveys, strict=True)
+        values = _finite([(array, box) for array, boxes in parts for box in boxes])
     if not values.size:
         values = np.zeros(1)
 
