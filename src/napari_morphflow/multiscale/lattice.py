@@ -1,0 +1,111 @@
+"""The three lattices of an octave, as data.
+
+Points are named by the parity of (z, y, x) on the octave's finer cubic grid. Lengths are in
+voxels of that grid.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from napari_morphflow.monitor import check_cancelled
+
+Offset = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Its points, and the stencils on them.
+
+    Attributes:
+        period: The points repeat after this many voxels along each axis.
+        points: The points within one period.
+        faces: Offsets to the neighbours whose cells share a face, one of each opposite pair.
+        gradient_weights: Weight of each face in the Green–Gauss gradient.
+        edge_weights: Weight of the one-sided difference across each face, for total variation.
+    """
+
+    name: str
+    period: int
+    points: tuple[Offset, ...]
+    faces: tuple[Offset, ...]
+    gradient_weights: tuple[float, ...]
+    edge_weights: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class LiftingStep:
+    """Drops some parities, each of which is predicted from its neighbours among the kept ones."""
+
+    dropped: tuple[Offset, ...]
+    kept: tuple[Offset, ...]
+    neighbours: tuple[Offset, ...]
+
+
+def _turned(offsets: list[Offset], long_axis: int) -> tuple[Offset, ...]:
+    """The tables below have z as the long axis; roll it to where it belongs."""
+    return tuple(tuple(o[(axis - long_axis) % 3] for axis in range(3)) for o in offsets)
+
+
+def _with_signs(*offsets: Offset) -> list[Offset]:
+    return sorted({s for o in offsets for s in itertools.product(*((-d, d) for d in o))})
+
+
+_AXES: list[Offset] = [(1, 0, 0), (0, 1, 0), (0, 0, 1)]
+_CUBOIDAL: list[Offset] = [(0, 0, 0), (0, 1, 1)]
+_DODECAHEDRAL: list[Offset] = [*_CUBOIDAL, (1, 0, 1), (1, 1, 0)]
+CUBIC = Lattice("cubic", 1, ((0, 0, 0),), tuple(_AXES), (1 / 2,) * 3, (1.0,) * 3)
+
+
+@cache
+def lattice_of(level: int, long_axis: int = 0) -> Lattice:
+    if level % 3 == 0:
+        return CUBIC
+    if level % 3 == 1:
+        faces: list[Offset] = [(1, 1, 0), (1, -1, 0), (1, 0, 1), (1, 0, -1), (0, 1, 1), (0, 1, -1)]
+        points = tuple(_DODECAHEDRAL)
+        return Lattice("dodecahedral", 2, points, tuple(faces), (1 / 8,) * 6, (1 / 2,) * 6)
+    return Lattice(
+        "cuboidal",
+        2,
+        _turned(_CUBOIDAL, long_axis),
+        _turned([(2, 0, 0), (0, 1, 1), (0, 1, -1)], long_axis),
+        (1 / 8, 1 / 4, 1 / 4),
+        (1 / 2, 2**-0.5, 2**-0.5),
+    )
+
+
+@cache
+def lifting_step(level: int, long_axis: int = 0) -> LiftingStep:
+    """Return the step from `level` to the next coarser one: hv, d1 or d2."""
+    tables: list[list[list[Offset]]] = [
+        [[*_AXES, (1, 1, 1)], _DODECAHEDRAL, _with_signs(*_AXES)],
+        [_DODECAHEDRAL[2:], _CUBOIDAL, _with_signs((1, 1, 0), (1, 0, 1))],
+        [_CUBOIDAL[1:], _CUBOIDAL[:1], _with_signs((0, 1, 1))],
+    ]
+    return LiftingStep(*(_turned(table, long_axis) for table in tables[level % 3]))
+
+
+def green_gauss(image: np.ndarray, lattice: Lattice) -> np.ndarray:
+    """Return the (3, z, y, x) gradient. It holds at the lattice's points, and uses only those.
+
+    A neighbour outside the volume is extrapolated from the opposite one.
+    """
+    padded = np.pad(image, 2, constant_values=np.nan)
+
+    def shifted(offset: np.ndarray) -> np.ndarray:
+        spans = zip(offset, image.shape, strict=True)
+        return padded[tuple(slice(2 + d, 2 + d + size) for d, size in spans)]
+
+    gradient = np.zeros((3, *image.shape), np.float32)
+    for face, weight in zip(np.array(lattice.faces), lattice.gradient_weights, strict=True):
+        check_cancelled()
+        ahead, behind = shifted(face) - image, image - shifted(-face)
+        across = np.where(np.isnan(ahead), behind, ahead)
+        across += np.where(np.isnan(behind), ahead, behind)
+        across[np.isnan(across)] = 0
+        for axis in np.flatnonzero(face):
+            gradient[axis] += np.float32(weight * face[axis]) * across
+    return gradient

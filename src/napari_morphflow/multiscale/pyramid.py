@@ -1,0 +1,99 @@
+"""The five kinds of pyramid, built one block at a time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+
+import numpy as np
+
+from napari_morphflow.blocks import Box, Shape, grid_shape, read_box
+from napari_morphflow.multiscale.filters import BINOMIAL_TAPS, smooth
+from napari_morphflow.multiscale.lifting import lift
+from napari_morphflow.parallel import each
+
+_BLOCKS = {2: (64, 128, 256), 4: (128, 128, 128), 8: (192, 192, 192)}
+_LARGEST_ROUND = max(_BLOCKS)
+_ONE_BLOCK = 2**20
+_LIFTING_REACH = 6  # three steps, each of which predicts and updates from one voxel away
+
+
+@cache
+def _low_pass(name: str) -> tuple[np.ndarray, int]:
+    """Return taps that keep the range of greys, and the tap nearest to their centre of mass."""
+    if name == "gaussian":
+        return BINOMIAL_TAPS, 2
+    import pywt
+
+    taps = np.array(pywt.Wavelet(name).rec_lo)
+    taps /= taps.sum()
+    return taps.astype(np.float32), round(taps @ np.arange(len(taps)))
+
+
+@dataclass(frozen=True)
+class Pyramid:
+    """Lifting with three `operators`, or else the `low_pass` "gaussian", "haar", "db2" or "db4"."""
+
+    operators: tuple[str, ...] = ()
+    long_axis: int = 0
+    low_pass: str = "gaussian"
+
+    @property
+    def reach(self) -> int:
+        """How far from a voxel, at most, lie the voxels that one halving draws on."""
+        return _LIFTING_REACH if self.operators else len(_low_pass(self.low_pass)[0]) - 1
+
+    def has(self, level: int) -> bool:
+        return bool(self.operators) or level % 3 == 0
+
+    def halve(self, image: np.ndarray) -> np.ndarray:
+        if self.operators:
+            return lift(image, self.operators, self.long_axis)
+        taps, centre = _low_pass(self.low_pass)
+        return smooth(image, taps, 2, centre)
+
+    def between(self, image: np.ndarray, steps: int) -> np.ndarray:
+        """Return the level 0, 1 or 2 steps above a cubic one, on the same grid."""
+        return lift(image, self.operators[:steps], self.long_axis) if steps else image
+
+
+GAUSSIAN = Pyramid()
+
+
+def shrink(
+    read: Callable[[Box], np.ndarray], shape: Shape, wanted: Sequence[tuple[Pyramid, int]], reporting: bool = False,
+) -> list[np.ndarray]:
+    """Return a cubic level for each pair of a pyramid and a step, from one reading of the scan.
+
+    The levels equal those made from the whole scan at once.
+    """
+    # Each octave doubles the halo, so the steps beyond the finest wanted wait for another round.
+    at_once = min(max(min(step for _, step in wanted), 2), _LARGEST_ROUND)
+    first = [(pyramid, min(step, at_once)) for pyramid, step in wanted]
+    halo = max(pyramid.reach * (step - 1) for pyramid, step in first)
+    halo += -halo % at_once
+    levels = [np.empty(grid_shape(shape, step), np.float32) for _, step in first]
+    blocks = Box.whole(shape).split(_BLOCKS[at_once])
+
+    def shrink_block(box: Box) -> None:
+        outer = box.grown(halo).clipped(shape)
+        block = read(outer)
+        for (pyramid, step), level in zip(first, levels, strict=True):
+            small = block
+            for _ in range(step.bit_length() - 1):
+                small = pyramid.halve(small)
+            level[box.sampled(step).slices] = small[box.within(outer).sampled(step).slices]
+
+    each(shrink_block, blocks, reporting=reporting)
+    for i, ((pyramid, step), (_, reached)) in enumerate(zip(wanted, first, strict=True)):
+        if step > reached:
+            levels[i] = shrink_array(levels[i], pyramid, step // reached)
+    return levels
+
+
+def shrink_array(image: np.ndarray, pyramid: Pyramid, step: int = 2) -> np.ndarray:
+    for _ in range(step.bit_length() - 1):
+        if image.size <= _ONE_BLOCK:
+            image = pyramid.halve(image)
+        else:
+            image = shrink(partial(read_box, image), image.shape, [(pyramid, 2)])[0]
+    return image

@@ -1,0 +1,84 @@
+"""Checking what the user hands over as a scan or a mask."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from napari_morphflow.blocks import Array, Box, Shape, VoxelSize, read_box
+from napari_morphflow.io.volume import Volume
+from napari_morphflow.lazy import lazy_array
+from napari_morphflow.multiscale.filters import resample
+
+_SAME_SIZE = 1e-3  # headers round their voxel sizes
+_LARGEST_RATIO = 4.0
+
+
+def as_volume(scan: Any, role: str) -> Volume:
+    """Return an array or a `Volume` as a `Volume`, if it is a grey 3D image. Reads no voxels."""
+    volume = scan if isinstance(scan, Volume) else Volume(scan)
+    data = volume.data
+    if not (hasattr(data, "shape") and hasattr(data, "dtype")):
+        raise ValueError(
+            f"The {role} is a {type(data).__name__}. Give a 3D array; read_volume opens a file."
+        )
+    shape = tuple(data.shape)
+    if len(shape) in (3, 4) and shape[-1] in (3, 4):
+        raise ValueError(f"The {role} has the shape {shape}, like an RGB image. Give grey values.")
+    if len(shape) != 3 or min(shape) < 2:
+        kind = f"{len(shape)}D" if len(shape) != 3 else "a single 2D slice"
+        raise ValueError(f"The {role} is {kind}, with the shape {shape}. Give one 3D volume.")
+    if np.dtype(data.dtype).kind not in "buif":
+        raise ValueError(f"The {role} holds {data.dtype} values. Give integers or floats.")
+    if isinstance(data, np.ma.MaskedArray):
+        volume = replace(volume, data=data.astype(np.result_type(data, np.float32)).filled(np.nan))
+    if volume.voxel_size is not None and not _is_voxel_size(volume.voxel_size):
+        raise ValueError(
+            f"The voxel size of the {role} is {volume.voxel_size}. Give three positive numbers, "
+            "as (z, y, x) in µm."
+        )
+    return volume
+
+
+def _is_voxel_size(sizes: Any) -> bool:
+    try:
+        return len(sizes) == 3 and all(0 < size < math.inf for size in sizes)
+    except TypeError:
+        return False
+
+
+def on_voxel_size(volume: Volume, voxel_size: VoxelSize | None) -> Volume:
+    """Return the scan on voxels of the given size, resampled lazily if its own differ."""
+    if volume.voxel_size is None or voxel_size is None:
+        return volume
+    spacing = np.divide(voxel_size, volume.voxel_size)
+    if np.abs(spacing - 1).max() < _SAME_SIZE:
+        return volume
+    if max(spacing.max(), 1 / spacing.min()) > _LARGEST_RATIO:
+        raise ValueError(
+            f"The voxel sizes of the scans are {voxel_size} and {volume.voxel_size} µm, which "
+            f"differ by more than {_LARGEST_RATIO:g} times. Check their units."
+        )
+    shape = (np.subtract(volume.data.shape, 1) / spacing).astype(int) + 1
+    data = lazy_array(partial(_resampled, volume.data, spacing), shape.tolist())
+    note = f"Resampled from voxels of {volume.voxel_size} µm to those of the reference."
+    return replace(volume, data=data, voxel_size=voxel_size, notes=(*volume.notes, note))
+
+
+def _resampled(data: Array, spacing: np.ndarray, box: Box) -> np.ndarray:
+    first = box.start * spacing
+    low, high = first.astype(int), (box.stop * spacing).astype(int) + 2
+    block = read_box(data, Box(tuple(low.tolist()), tuple(high.tolist())))
+    return resample(block, first - low, spacing, box.shape)
+
+
+def check_mask(mask: Array, shape: Shape) -> None:
+    if tuple(mask.shape) != shape:
+        raise ValueError(
+            f"The mask has the shape {tuple(mask.shape)}, but the reference has {shape}. "
+            "Draw the mask on the reference."
+        )
+    if not any(np.nan_to_num(read_box(mask, box)).any() for box in Box.whole(shape).split(128)):
+        raise ValueError("The mask is empty. Mark the specimen in it, or run without a mask.")
