@@ -1,11 +1,16 @@
 from .analysis.gauge import GaugeReading as GaugeReading
+from .analysis.noise_floor import NoiseFloor as NoiseFloor
 from .analysis.profile import Profile as Profile
+from .analysis.quality import Quality as Quality
 from .analysis.scanline import Scanline as Scanline
 from .blocks import Box as Box
 from .io.read import read_volume as read_volume
 from .io.volume import Volume as Volume
 from .monitor import Cancelled as Cancelled
 from .monitor import Monitor as Monitor
+from .pipeline.compose import compose as compose
+from .pipeline.compose import increment as increment
+from .pipeline.crack_growth import export_crack_plot as export_crack_plot
 from .pipeline.cracks import CrackRow as CrackRow
 from .pipeline.cracks import Cracks as Cracks
 from .pipeline.cracks import export_crack_table as export_crack_table
@@ -17,6 +22,10 @@ from .pipeline.exports import export_regions as export_regions
 from .pipeline.exports import export_tiff as export_tiff
 from .pipeline.exports import export_vtk as export_vtk
 from .pipeline.levels import pyramid_level as pyramid_level
+from .pipeline.maps import carry_points as carry_points
+from .pipeline.maps import carry_to_deformed as carry_to_deformed
+from .pipeline.maps import get_map as get_map
+from .pipeline.maps import map_limits as map_limits
 from .pipeline.parameter_file import read_parameters as read_parameters
 from .pipeline.parameter_file import write_parameters as write_parameters
 from .pipeline.parameters import Parameters as Parameters

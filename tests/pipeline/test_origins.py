@@ -7,6 +7,7 @@ import pytest
 
 import napari_morphflow as mf
 from napari_morphflow.pipeline import origins
+from napari_morphflow.pipeline.scans import on_voxel_size
 
 SHAPE = (16, 18, 20)
 SCANS = np.random.default_rng(0).integers(0, 60000, (2, *SHAPE), dtype=np.uint16)
@@ -78,7 +79,7 @@ def test_a_run_from_windows_finds_its_scans(project):
 
 def test_another_scan_is_not_taken_for_the_runs(project):
     path = project / "run.zarr"
-    with pytest.raises(ValueError, match="not the run's reference: its grey values differ"):
+    with pytest.raises(ValueError, match="not the run's reference: its greys differ"):
         mf.load(path, scans=SCANS[::-1])
     with pytest.raises(ValueError, match="not the run's scan of stage 1: its shape"):
         mf.load(path, scans=[None, SCANS[1, 1:]])
@@ -87,7 +88,7 @@ def test_another_scan_is_not_taken_for_the_runs(project):
     shutil.copy(project / "scans/load0/volume.raw", project / "scans/load1/volume.raw")
     run = mf.open_run(path)
     assert run.stages[0].deformed is None
-    assert "grey values differ" in run.missing_scans[0]
+    assert "greys differ" in run.missing_scans[0]
 
 
 def test_the_stages_of_one_4d_file_are_found_again(tmp_path):
@@ -116,3 +117,11 @@ def test_the_fingerprint_of_a_huge_scan_reads_a_bounded_part(monkeypatch):
         if origins.fingerprint(changed) != origins.fingerprint(SCANS[0]):
             noticed.append(z)
     assert noticed == [0, 5, 10, 15]
+
+
+@pytest.mark.parametrize("edge", [5, 9.9])
+def test_a_scan_of_another_voxel_size_is_resampled_again(tmp_path, edge):
+    np.save(tmp_path / "fine.npy", SCANS[1])
+    fine = on_voxel_size(mf.read_volume(tmp_path / "fine.npy", voxel_size=edge), (10, 10, 10))
+    save_run(mf.Volume(SCANS[0], (10, 10, 10)), fine, tmp_path / "run.zarr")
+    np.testing.assert_array_equal(mf.load(tmp_path / "run.zarr").deformed.data, fine.data)

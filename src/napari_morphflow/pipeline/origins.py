@@ -179,11 +179,11 @@ def _open(scan: Any, index: int, origin: Record | None, size: VoxelSize | None) 
     if origin is not None:
         wanted, found = tuple(origin["shape"]), tuple(volume.data.shape)
         which = f"{volume.source or 'The array given'} is not the run's {_role(index)}"
-        if found != wanted:
+        if found != wanted or origin["probe"] not in (None, _probe(volume.data)):
             # The run may have resampled it to the reference's voxels.
-            volume = on_voxel_size(volume, size)
-            if tuple(volume.data.shape) != wanted:
-                raise ValueError(f"{which}: its shape is {found}, not {wanted}.")
-        elif origin["probe"] not in (None, _probe(volume.data)):
-            raise ValueError(f"{which}: its grey values differ.")
+            resampled = on_voxel_size(volume, size)
+            if resampled is volume or tuple(resampled.data.shape) != wanted:
+                cause = f"shape is {found}, not {wanted}" if found != wanted else "greys differ"
+                raise ValueError(f"{which}: its {cause}.")
+            volume = resampled
     return replace(volume, voxel_size=size, name=(origin and origin["name"]) or volume.name)

@@ -186,10 +186,10 @@ class GrowingRun:
         return (stages + increments) * stage - sum(file.stat().st_size for file in self._begun())
 
     def _begun(self) -> list[Path]:
-        """Return the data files of the stage under way."""
+        """Return the chunks written for the stage under way."""
         parts = (self._record.get("next") or {}).values()
-        files = (file for part in parts for file in (self._store.folder / part).rglob("*"))
-        return [file for file in files if file.is_file() and file.name != "zarr.json"]
+        files = (file for part in parts for file in (self._store.folder / part).glob("**/c/**/*"))
+        return [file for file in files if file.is_file()]
 
     def _forget_if_nothing_done(self) -> None:
         # So that a false start does not stand in the way of a run with better inputs.

@@ -6,18 +6,22 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from napari_morphflow.blocks import Array
+import numpy as np
+
+from napari_morphflow.blocks import Array, Box, read_box
 from napari_morphflow.io.store import PathLike
 from napari_morphflow.io.volume import Volume
-from napari_morphflow.monitor import Monitor, phase, watched_by
+from napari_morphflow.monitor import Monitor, check_cancelled, phase, watched_by
 from napari_morphflow.pipeline.compose import compose
+from napari_morphflow.pipeline.levels import check_size
 from napari_morphflow.pipeline.maps import carry_to_deformed
 from napari_morphflow.pipeline.origins import stage_of
 from napari_morphflow.pipeline.parameters import Parameters
+from napari_morphflow.pipeline.refine import refine_stage
 from napari_morphflow.pipeline.resources import Resources, check_memory
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.saving import GrowingRun, StageTarget
-from napari_morphflow.pipeline.scans import as_volume, on_voxel_size
+from napari_morphflow.pipeline.scans import as_volume, check_mask, on_voxel_size
 from napari_morphflow.pipeline.stage import solve_stage
 
 
@@ -130,6 +134,7 @@ class Series:
             with watched_by(monitor), ExitStack() as stack:
                 shape, stages = self.scans[0].data.shape, len(self.labels)
                 check_memory(shape, self.parameters, stages, resources, output is not None)
+                self._check_contents()
                 run = None
                 if output is not None:
                     run = GrowingRun(
@@ -154,6 +159,18 @@ class Series:
                 error.add_note(f"The results of {len(finished)} stage(s) are in its `finished`.")
             raise
         return finished
+
+    def _check_contents(self) -> None:
+        """Refuse now what the engine would refuse only on reaching that stage."""
+        if self.mask is not None:
+            check_mask(self.mask.data, tuple(self.scans[0].data.shape))
+        for number, scan in enumerate(self.scans[2:], 2):
+            check_size(tuple(scan.data.shape), Parameters())
+            if _is_blank(scan.data):
+                raise ValueError(
+                    f"The scan of stage {number} is blank: its voxels are all alike, or are not "
+                    "finite. Check that it is the right file and that it was read whole."
+                )
 
     def _add_stage(
         self,
@@ -209,8 +226,6 @@ class Series:
             preview = self._measure(stage, before, resources, aside, announce)
         announce(preview)
         with phase(0.4, 1):
-            from napari_morphflow.pipeline.refine import refine_stage
-
             return refine_stage(preview, resources=resources, target=target)
 
     def _measure(
@@ -275,6 +290,21 @@ def _checked_scans(scans: Any) -> list[Volume]:
         role = f"scan of stage {number}" if len(listed) > 2 else "deformed scan"
         volumes.append(on_voxel_size(as_volume(scan, role), reference.voxel_size))
     return volumes
+
+
+def _is_blank(data: Array) -> bool:
+    """Read from the middle outwards, so that the first slices settle it for a real scan."""
+    depth, *plane = data.shape
+    slabs = Box.whole(data.shape).split((8, 256, plane[1]))
+    seen = np.empty(0, data.dtype)
+    for slab in sorted(slabs, key=lambda slab: abs(slab.start[0] - depth // 2)):
+        check_cancelled()
+        block = read_box(data, slab)
+        if (values := block[np.isfinite(block)]).size:
+            seen = np.union1d(seen, [values.min(), values.max()])
+        if seen.size > 1:
+            return False
+    return True
 
 
 def _per_stage(values: Iterable[Any] | None, stages: int, name: str) -> Sequence[Any]:

@@ -1,0 +1,140 @@
+"""Write maps, tables, meshes or a report from a saved run."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from pathlib import Path
+
+from napari_morphflow.cli.console import print_findings, progress
+from napari_morphflow.cli.settings import add_sensitivity_option
+from napari_morphflow.io.atomic import checked_suffix
+from napari_morphflow.monitor import watched_by
+from napari_morphflow.pipeline import exports
+from napari_morphflow.pipeline.crack_growth import export_crack_plot, loads_of
+from napari_morphflow.pipeline.cracks import Cracks, export_crack_table, track_cracks
+from napari_morphflow.pipeline.maps import DEFAULT_MAP, MAPS
+from napari_morphflow.pipeline.saved_run import open_run
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("run", metavar="RUN.zarr", help="The saved run.")
+    add(
+        "files",
+        nargs="*",
+        metavar="FILE",
+        help="The ending says what to write. .tif: a map; .vti: displacement and strain; .csv: "
+        "the crack table; .vtp, .ply, .stl: crack surfaces; .png, .svg, .pdf: the plot of crack "
+        "opening; .html: the report. With no file, the findings are printed.",
+    )
+    names = [*MAPS, "mask", *exports.CRACK_MAPS]
+    add(
+        "--map",
+        choices=names,
+        default=DEFAULT_MAP,
+        metavar="NAME",
+        help=f"The map for a .tif: {', '.join(names)}. Default: {DEFAULT_MAP}.",
+    )
+    add(
+        "--regions",
+        action="store_true",
+        help="Write the refined parts of the last stage, or else the surroundings of its cracks: "
+        "as a mask (.tif) or a list of boxes (.csv, .json).",
+    )
+    add("--stage", type=int, metavar="N", help="Only this stage, counted from 1.")
+    add("--gauge", type=float, metavar="LENGTH", help="For strain, in µm or else in voxels.")
+    add("--remove-rigid", action="store_true", help="Take out the shift and rotation.")
+    add_sensitivity_option(parser, "Default: the saved cracks.")
+    add("--scans", metavar="FOLDER", help="Where the scans are, if they have moved.")
+    add("--partial", action="store_true", help="Use the finished stages of an unfinished run.")
+    add("--overwrite", action="store_true", help="Replace files that exist.")
+
+
+def execute(options: argparse.Namespace) -> None:
+    endings = (".tif", ".tiff", ".csv", ".json") if options.regions else tuple(_WRITERS)
+    files = [(Path(file), checked_suffix(file, endings)) for file in options.files]
+    run = _Run(options)
+    if not files:
+        with progress(options.quiet) as monitor, watched_by(monitor):
+            cracks = run.cracks
+        print_findings(run.stages, cracks)
+    for path, ending in files:
+        with progress(options.quiet) as monitor, watched_by(monitor):
+            written = (_Run.regions if options.regions else _WRITERS[ending])(run, path)
+        for file in written or [path]:
+            print(f"Wrote {file}")
+
+
+class _Run:
+    """The chosen stages of a saved run. Each method writes one kind of file."""
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        self._options = options
+        self._saved = open_run(options.run, scans=options.scans, partial=options.partial)
+        count, stage = len(self._saved.stages), options.stage
+        if stage is not None and not 1 <= stage <= count:
+            raise ValueError(f"There is no stage {stage}. The run has the stages 1 to {count}.")
+        self._chosen = slice(None) if stage is None else slice(stage - 1, stage)
+        self.stages = self._saved.stages[self._chosen]
+        self._overwrite: bool = options.overwrite
+        self._strain = {"gauge": options.gauge, "remove_rigid": options.remove_rigid}
+
+    @cached_property
+    def cracks(self) -> list[Cracks]:
+        found, sensitivity = self._saved.cracks, self._options.sensitivity
+        if not found or sensitivity not in (None, found[0].sensitivity):
+            # The earlier stages decide a crack's number.
+            earlier = self._saved.stages[: self._chosen.stop]
+            found = track_cracks(earlier, sensitivity=sensitivity or 1.0)
+        return found[self._chosen]
+
+    def tiff(self, path: Path) -> None:
+        name = self._options.map
+        if name in MAPS and MAPS[name].needs_scans:
+            self._note_missing_scans()
+        source = self.cracks if name in exports.CRACK_MAPS else self.stages
+        exports.export_tiff(source, path, name, overwrite=self._overwrite, **self._strain)
+
+    def image_data(self, path: Path) -> list[Path]:
+        return exports.export_vtk(
+            self.stages, path, cracks=self.cracks, overwrite=self._overwrite, **self._strain
+        )
+
+    def table(self, path: Path) -> None:
+        export_crack_table(self.cracks, path, overwrite=self._overwrite)
+
+    def mesh(self, path: Path) -> list[Path]:
+        return exports.export_mesh(self.cracks, path, overwrite=self._overwrite)
+
+    def plot(self, path: Path) -> None:
+        has_loads = loads_of(self.cracks) is not None
+        export_crack_plot(self.cracks, path, against_load=has_loads, overwrite=self._overwrite)
+
+    def report(self, path: Path) -> None:
+        # Matplotlib is slow to import.
+        from napari_morphflow.pipeline.report import export_report
+
+        self._note_missing_scans()
+        lines = self._saved.scanlines
+        export_report(
+            self.stages, path, cracks=self.cracks, scanlines=lines, overwrite=self._overwrite
+        )
+
+    def regions(self, path: Path) -> None:
+        last = self.stages[-1]
+        source = self.cracks[-1] if last.refined is None else last
+        exports.export_regions(source, path, overwrite=self._overwrite)
+
+    def _note_missing_scans(self) -> None:
+        for sentence in self._saved.missing_scans:
+            print(f"Note: {sentence} Point to it with --scans.")
+
+
+_WRITERS: dict[str, Callable[[_Run, Path], Sequence[Path] | None]] = {
+    **dict.fromkeys((".tif", ".tiff"), _Run.tiff),
+    ".vti": _Run.image_data,
+    ".csv": _Run.table,
+    **dict.fromkeys((".vtp", ".ply", ".stl"), _Run.mesh),
+    **dict.fromkeys((".png", ".svg", ".pdf"), _Run.plot),
+    **dict.fromkeys((".html", ".htm"), _Run.report),
+}
