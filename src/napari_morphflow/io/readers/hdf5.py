@@ -44,10 +44,13 @@ def read_hdf5(path: Path, dataset: str | None = None) -> Volume:
         if dataset is not None and _is_volume(file.get(dataset)):
             volumes[dataset.strip("/")] = file[dataset]
         signals = list(_signals(file))
-        for name in [dataset.strip("/")] if dataset else signals if volumes else found:
+        asked = [dataset.strip("/")] if dataset else signals
+        for name in asked if volumes else found:
             if name in found and found[name] is None:
                 raise _missing_link(path, file.get(name, getlink=True))
-        sizes = {name: item.size for name, item in volumes.items()}
+        # NeXus files link to the same voxels from several places.
+        names = {volumes[name].id: name for name in (*volumes, *asked) if name in volumes}
+        sizes = {name: volumes[name].size for name in names.values()}
         name, notes = choose_dataset(path, sizes, dataset, signals)
         chosen, group = volumes[name], file[posixpath.dirname(name) or "/"]
         axes = find_axes(path, chosen.shape, _zyx_names(chosen))
@@ -69,7 +72,7 @@ def _open(path: Path) -> h5py.File:
 
 
 def _walk(group: h5py.Group, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
-    """Yield each dataset once, following links. A broken link gives None."""
+    """Yield the datasets, following links. A broken link gives None."""
     seen.add(group.id)
     for key in group:
         item = group.get(key)

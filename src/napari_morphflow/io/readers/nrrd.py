@@ -43,12 +43,12 @@ _ENCODINGS = {
     "txt": "text",
 }
 _SPACE_KINDS = ("domain", "space", "none", "???")
-_BLANK_LINE = rb"\n[ \t]*\r*\n|(?<!\r)\r\r(?!\n)"
+_BLANK_LINE = rb"\n[ \t]*\r*\n|\r\r"
 
 
 def read_nrrd(path: Path) -> Volume:
     lines, header_length = read_leading_lines(path, _BLANK_LINE)
-    if path.suffix.lower() == ".nhdr" and any(re.match("(?i)data ?file", line) for line in lines):
+    if path.suffix.lower() == ".nhdr":  # No voxels follow, so a blank line does not end it.
         lines = read_lines(path)
     header = Fields(path)
     for line in lines:

@@ -28,6 +28,8 @@ _TYPE_WORDS = {
 _BIG_ENDIAN = r"be|msb|big.?endian"
 _TYPE_OF_BYTES = {2: "u2", 1: "u1", 4: "f4", 8: "f8"}
 _LONGEST_HEADER = 2**16
+_WIDEST_GUESS = 2**13
+_MOST_ELONGATED = 8
 
 
 class UnknownLayout(UnreadableFile):
@@ -37,7 +39,7 @@ class UnknownLayout(UnreadableFile):
 class RawLayout(NamedTuple):
     """How voxels lie in a file. It is `certain` where the name says so and the length agrees."""
 
-    shape: Shape | None
+    shape: Shape
     dtype: np.dtype
     header_bytes: int = 0
     certain: bool = False
@@ -58,16 +60,17 @@ def read_raw(
         notes = (f"The last {unread:,} bytes of the file were not read.",) if unread else ()
         return Volume(data, notes=notes)
     guess = guess_layout(path)
-    if (shape, dtype, header_bytes) != (None,) * 3 or guess.shape is None or not guess.certain:
+    if (shape, dtype, header_bytes) != (None,) * 3 or not guess.certain:
         raise UnknownLayout(
             path,
-            f"no header says how its {path.stat().st_size:,} bytes are laid out. Give both its "
-            "shape and its type, put its .vgi, .pcr or .mhd file beside it, or name it like "
+            f"no header says how its {path.stat().st_size:,} bytes are laid out. Give both "
+            "`shape` and `dtype`, put its .vgi, .pcr or .mhd file beside it, or name it like "
             "scan_640x480x900_uint16.raw (x, y, z).",
         )
     order = "big" if guess.dtype.str.startswith(">") else "little"
     note = f"Its layout was taken from its name, as x × y × z, {guess.dtype.name}, {order}-endian."
-    return Volume(open_raw(path, guess.shape, guess.dtype), notes=(note,))
+    options = {"shape": list(guess.shape), "dtype": guess.dtype.str}
+    return Volume(open_raw(path, guess.shape, guess.dtype), options=options, notes=(note,))
 
 
 def guess_layout(path: Path) -> RawLayout:
@@ -88,11 +91,19 @@ def guess_layout(path: Path) -> RawLayout:
     ]
     if fits:
         return min(fits, key=lambda layout: layout.header_bytes)
-    for dtype in dtypes:
-        edge = round((length / dtype.itemsize) ** (1 / 3))
-        if edge and edge**3 * dtype.itemsize == length:
-            return RawLayout((edge,) * 3, dtype)
-    return RawLayout(max(shapes, key=math.prod, default=None), dtypes[0])
+    # Most scans have square slices, and are about as high as they are wide.
+    squares = [
+        RawLayout((length // (edge**2 * dtype.itemsize), edge, edge), dtype)
+        for dtype in dtypes
+        for edge in range(1, min(math.isqrt(length // dtype.itemsize), _WIDEST_GUESS) + 1)
+        if length % (edge**2 * dtype.itemsize) == 0
+    ]
+    nothing = RawLayout((1, 1, 1), dtypes[0])
+    best = min(squares, key=lambda guess: max(guess.shape) / min(guess.shape), default=nothing)
+    if max(best.shape) <= _MOST_ELONGATED * min(best.shape):
+        return best
+    edge = max(int((length / dtypes[0].itemsize) ** (1 / 3)), 1)
+    return RawLayout(shapes[-1] if shapes else (edge,) * 3, dtypes[0])
 
 
 def _has_word(name: str, pattern: str) -> bool:

@@ -96,7 +96,7 @@ def _complete(header: Fields, slices: Series, step: int) -> list[Path]:
     first = header.integer("First Section", min(slices))
     last = first + (count - 1) * step if count else header.integer("Last Section", max(slices))
     numbers = range(first, last + 1, step)
-    if len(slices) == len(numbers):
+    if last == first + (len(slices) - 1) * step:
         check_no_gap(slices)  # They may have been numbered anew.
         return [slices[number] for number in sorted(slices)]
     for number in numbers:

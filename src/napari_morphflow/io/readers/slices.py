@@ -165,7 +165,9 @@ def _inspect(path: Path, as_indices: bool) -> _Slice:
         with tifffile.TiffFile(path) as tiff:
             page = tiff.pages.first
             has_pages = any(not other.keyframe.is_reduced for other in tiff.pages[1:2])
-            if has_pages or (tiff.imagej_metadata or {}).get("images", 1) > 1:
+            # A slice that was cut from an ImageJ stack may still state the stack's count.
+            images = (tiff.imagej_metadata or {}).get("images", 1)
+            if has_pages or (images > 1 and tiff.filehandle.size > images * page.nbytes):
                 raise UnreadableFile(
                     path, "it is a stack, not a slice. Open the file itself instead of its folder."
                 )

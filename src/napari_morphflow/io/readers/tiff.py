@@ -1,5 +1,6 @@
 """TIFF stacks: plain, ImageJ, OME and BigTIFF, compressed or not."""
 
+import logging
 import math
 import struct
 from dataclasses import dataclass
@@ -28,6 +29,9 @@ _RESOLUTION_UNITS = {2: ("inch", 1.0), 3: ("cm", 2.54), 4: ("mm", 25.4), 5: ("um
 # Programs write these dots per inch when they know no better.
 _PRINT_RESOLUTIONS = {72, 75, 96, 100, 120, 144, 150, 200, 240, 300, 600, 1200}
 
+# What tifffile logs about a damaged file is raised here, so it need not be printed as well.
+logging.getLogger("tifffile").addHandler(logging.NullHandler())
+
 
 @dataclass(frozen=True)
 class TiffPlane:
@@ -55,7 +59,7 @@ def read_tiff(path: Path) -> Volume:
         notes: tuple[str, ...] = ()
         if series.keyframe.imagedepth > 1 or _samples_are_slices(series):
             data = _single_page_volume(path, series)
-        elif tiff.is_ome or len(tiff.series) == 1:
+        elif tiff.is_ome or (len(tiff.series) == 1 and series.kind not in ("uniform", "generic")):
             data, notes = _series_array(path, tiff, series)
             if len(tiff.series) > 1:
                 notes += (f"It holds {len(tiff.series)} images. The largest was read.",)
@@ -164,12 +168,10 @@ def _plane_numbers(shape: tuple[int, ...], axes: Axes) -> np.ndarray:
 
 
 def _page_by_page(path: Path, tiff: tifffile.TiffFile) -> LazyArray:
-    """Stack pages that were appended one at a time, so that each counts as an image."""
-    pages = [page for page in tiff.pages if not page.keyframe.is_reduced]
-    kinds = [
-        ((page.keyframe.imagelength, page.keyframe.imagewidth), page.keyframe.dtype)
-        for page in pages
-    ]
+    """Stack pages that no description ties together. tifffile would check only a few of them."""
+    tiff.pages.useframes = False
+    pages = [page for page in (item.aspage() for item in tiff.pages) if not page.is_reduced]
+    kinds = [((page.imagelength, page.imagewidth), np.dtype(page.dtype)) for page in pages]
     for number, kind in enumerate(kinds):
         if kind != kinds[0]:
             raise UnreadableFile(

@@ -1,0 +1,131 @@
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+
+from napari_morphflow.io.read import read_volume
+
+from . import writers as write
+
+VOXELS = write.noise((12, 6, 7), "u1")
+SIZE = (12.5, 12.5, 12.5)
+
+
+def check(path, voxels=VOXELS, **options):
+    volume = read_volume(path, **options)
+    np.testing.assert_array_equal(volume.data, voxels)
+    return volume
+
+
+def save_with_palette(path, indices, palette):
+    image = Image.fromarray(indices)
+    image.putpalette(np.asarray(palette, "u1").tobytes())
+    image.save(path)
+
+
+@pytest.mark.parametrize("name", ["{}", "a2_{:04d}_16bit", "Scan 2021.05.{}", "s{0}_at_{0}5um"])
+def test_slices_are_sorted_by_number_and_strays_left_out(name, tmp_path):
+    write.slices(tmp_path, VOXELS, name=name, suffix=".png")
+    for stray in ("preview.png", "dark_1.png", "dark_2.png"):
+        Image.new("RGB", (3, 3)).save(tmp_path / stray)
+    write.save(tmp_path / "Thumbs.db", "x")
+    write.save(tmp_path / f"._{name.format(9)}.png", "x")
+    assert check(tmp_path).notes == (
+        "Left out, as not part of the numbered slices: dark_1.png and 2 more.",
+    )
+
+
+def test_a_missing_slice_is_named(tmp_path):
+    write.slices(tmp_path, VOXELS, name="a8_{:03d}")
+    (tmp_path / "a8_009.tif").unlink()
+    with pytest.raises(ValueError, match=r"a8_009\.tif is missing"):
+        read_volume(tmp_path)
+
+
+@pytest.mark.parametrize("odd", [np.zeros((7, 6), "u1"), np.zeros((6, 7), "u2")])
+@pytest.mark.parametrize("suffix", [".tif", ".png"])
+@pytest.mark.parametrize("number", [8, 17])
+def test_a_slice_of_another_size_or_type_is_named(odd, suffix, number, tmp_path):
+    write.slices(tmp_path, VOXELS, suffix=suffix)
+    write.slices(tmp_path, [odd], suffix=suffix, first=number)
+    with pytest.raises(ValueError, match=f"slice{number}{suffix}: its size or type"):
+        read_volume(tmp_path)
+
+
+@pytest.mark.parametrize(("other", "first"), [("b_{}", 8), ("a2_{}", 8), ("a2_{}", 20)])
+def test_two_series_in_one_folder_are_never_mixed(other, first, tmp_path):
+    write.slices(tmp_path, VOXELS, name="a1_{}")
+    write.slices(tmp_path, VOXELS[::-1], name=other, first=first)
+    with pytest.raises(ValueError, match="2 series of slices"):
+        read_volume(tmp_path)
+    check(tmp_path, dataset="A1_")
+
+
+def test_every_second_slice_is_read_with_a_note(tmp_path):
+    assert "steps of 2" in check(write.slices(tmp_path, VOXELS, step=2)).notes[0]
+
+
+def test_folders_without_slices_say_what_to_open(tmp_path):
+    with pytest.raises(ValueError, match="no numbered TIFF, PNG or BMP slices"):
+        read_volume(tmp_path)
+    for stage in range(2):
+        tifffile.imwrite(tmp_path / f"stage{stage}.tif", VOXELS)
+    with pytest.raises(ValueError, match="a stack, not a slice"):
+        read_volume(tmp_path)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".bmp"])
+def test_a_grey_palette_is_applied_and_a_coloured_one_is_not(suffix, tmp_path):
+    greys = np.random.default_rng(0).permutation(256)
+    for palette, expected in [
+        (np.stack([greys] * 3, 1), greys[VOXELS]),
+        (np.stack([greys, 255 - greys, greys], 1), VOXELS),
+    ]:
+        for z, plane in enumerate(VOXELS):
+            save_with_palette(tmp_path / f"{z}{suffix}", plane, palette)
+        check(tmp_path, expected)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".bmp", ".tif"])
+def test_grey_saved_as_rgb_is_read_but_colour_is_refused(suffix, tmp_path):
+    check(write.slices(tmp_path, np.stack([VOXELS] * 3, -1), suffix=suffix))
+    write.slices(tmp_path, write.noise((12, 6, 7, 3), "u1"), suffix=suffix)
+    with pytest.raises(ValueError, match="RGB"):
+        read_volume(tmp_path)
+
+
+def test_tiff_slices_give_their_pixel_size(tmp_path):
+    volume = check(
+        write.slices(tmp_path, VOXELS, resolution=(800, 800), resolutionunit="centimeter")
+    )
+    assert volume.voxel_size == SIZE
+    assert "no distance between slices" in volume.notes[0]
+
+
+def test_a_skyscan_folder_reads_only_the_reconstruction(tmp_path):
+    log = write.skyscan(tmp_path, VOXELS, SIZE, step=2, suffix=".bmp")
+    write.slices(tmp_path, write.noise((30, 4, 4), "u1"), name="core{:08d}", suffix=".bmp")
+    for stray in ("core_rec_spr", "core_rec_pp1", "core_rec_prev_00000100", "core_rec00000300"):
+        Image.new("L", (3, 3)).save(tmp_path / f"{stray}.bmp")
+    write.save(tmp_path / "core.log", log.read_text().replace("=12.5", "=99"))
+    save_with_palette(tmp_path / "core_rec00000098.bmp", VOXELS[0], np.arange(768)[::-1] // 3)
+    assert check(tmp_path).voxel_size == check(log).voxel_size == (25, 12.5, 12.5)
+
+
+@pytest.mark.parametrize("number", [98, 103, 109])
+def test_the_log_tells_of_a_missing_slice_even_at_an_end(number, tmp_path):
+    write.skyscan(tmp_path, VOXELS, SIZE)
+    (tmp_path / f"core_rec{number:08d}.png").unlink()
+    with pytest.raises(ValueError, match=f"core_rec{number:08d}.png is missing"):
+        read_volume(tmp_path)
+
+
+def test_a_log_of_other_slices_gives_no_voxel_size(tmp_path):
+    log = write.skyscan(tmp_path, VOXELS, SIZE)
+    for path in tmp_path.glob("*.png"):
+        path.rename(tmp_path / path.name.replace("_rec", ""))
+    volume = check(tmp_path)
+    assert volume.voxel_size is None
+    assert "describes other slices" in volume.notes[0]
+    with pytest.raises(FileNotFoundError, match="core_rec followed by a number"):
+        read_volume(log)
