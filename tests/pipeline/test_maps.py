@@ -16,6 +16,7 @@ from napari_morphflow.pipeline.maps import (
     map_limits,
 )
 from napari_morphflow.pipeline.result import Result
+from napari_morphflow.pipeline.series import estimate
 from napari_morphflow.synthetic import Crack, Scene, make_pair
 
 
@@ -177,3 +178,15 @@ def test_stages_that_do_not_fit_together_are_refused():
     small, large = (replace(true_result(), voxel_size=(edge,) * 3) for edge in (1.0, 2.0))
     with pytest.raises(ValueError, match="one voxel size"):
         compose(small, large)
+
+
+def test_an_estimated_field_shows_neither_the_surface_nor_pores():
+    pair = make_pair(64, strain=0.002, rotation=2, shift=(0.4, 1.2, -0.7), in_air=True)
+    strain = np.asarray(estimate(pair.reference, pair.deformed).strain())
+    solid = Scene(pair.mask.shape, in_air=True).truth().mask
+    depth = ndimage.distance_transform_edt(solid)
+    pores = (depth > 4) & (ndimage.gaussian_filter(pair.reference, 0.7) < 16_000)
+    assert np.isnan(strain[ndimage.distance_transform_edt(~solid) > 4]).all()
+    for part in (solid & (depth <= 2), pores):
+        assert np.nanmedian(strain[part]) == pytest.approx(0.0016, abs=0.0006)
+        assert np.nanpercentile(strain[part], 99) < 0.005

@@ -1,0 +1,29 @@
+"""Other programs' fields, as results that can be scored like ours. They need the extra `peers`."""
+
+import numpy as np
+
+import napari_morphflow as mf
+from napari_morphflow.blocks import Box
+from napari_morphflow.sampling import column, linear_at, positions
+
+
+def aldvc(
+    reference: np.ndarray, deformed: np.ndarray, window: int = 16, spacing: int = 8
+) -> mf.Result:
+    """Run pyALDVC, and interpolate linearly from its nodes to every voxel."""
+    import al_dvc
+
+    settings = al_dvc.dvcpara_default(winsize=window, winstepsize=spacing, verbose=False)
+    run = al_dvc.run_aldvc(settings, [reference, deformed], compute_strain=False)
+    # It orders components and coordinates as (x, y, z).
+    mesh = run.dvc_mesh
+    nodes = np.moveaxis(run.result_disp[0].U.reshape(*mesh.grid_shape, 3), -1, 0)[::-1]
+    first = column(mesh.coordinates.min(axis=0)[::-1])
+    return mf.Result(
+        displacement=linear_at(nodes, (positions(Box.whole(reference.shape)) - first) / spacing),
+        step=1,
+        mask=np.ones(reference.shape, bool),
+        shape=reference.shape,
+        reference=mf.Volume(reference),
+        deformed=mf.Volume(deformed),
+    )
