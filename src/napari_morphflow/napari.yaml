@@ -22,9 +22,9 @@ contributions:
     - command: napari-morphflow.read
       accepts_directories: true
       filename_patterns:
-        ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.vgi", "*.pcr", "*.mhd", "*.mha", "*.nrrd",
-         "*.nhdr", "*.h5", "*.hdf5", "*.hdf", "*.nxs", "*.nx", "*.zarr", "*.txm", "*.rek",
-         "*.npy", "*.raw", "*.vol"]
+        ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.tf2", "*.log", "*.vgi", "*.pcr", "*.mhd", "*.mha",
+         "*.nrrd", "*.nhdr", "*.h5", "*.hdf5", "*.hdf", "*.he5", "*.nxs", "*.nx", "*.nx5", "*.nex",
+         "*.nexus", "*.zarr", "*.txm", "*.txrm", "*.rek", "*.npy", "*.raw", "*.vol"]
   sample_data:
     - command: napari-morphflow.sample
       key: concrete
