@@ -3,8 +3,9 @@
     python benchmarks/scanline.py [--size 512]
 
 It needs a display (or `xvfb-run -a`), 3 GB of memory and 3 GB in the temporary folder.
-A redraw runs from the mouse event on napari's canvas until the plot has been painted. Each drag
-moves the whole line to places that were not read before.
+A redraw runs from the mouse event on napari's canvas until the plot has been painted. The line is
+dragged by its middle and then by an end, to places that were not read before. The time that
+napari takes to paint its own canvas is left out: it depends on the graphics card.
 """
 
 import argparse
@@ -21,12 +22,13 @@ from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
 import napari_morphflow as mf
+from napari_morphflow.analysis.scanline import points_at
 from napari_morphflow.gui.docks import open_dock
 from napari_morphflow.gui.placement import Placement
 from napari_morphflow.gui.run_view import RunView
 from napari_morphflow.gui.scanline_dock import ScanlineDock
 
-MOVES = 40
+MOVES = 25
 PIXELS_PER_MOVE = 2
 LEFT, NONE = Qt.MouseButton.LeftButton, Qt.MouseButton.NoButton
 # What is plotted, the gauge length of strain in voxels, and the width of the line.
@@ -61,11 +63,11 @@ def finish(dock: ScanlineDock) -> None:
     while dock.sampling.busy:
         time.sleep(0.0005)
         dock.sampling.collect()
-    dock.plot.viewport().repaint()
+    dock.plot.grab()  # A repaint would have napari's canvas painted too.
 
 
 def drag(viewer: napari.Viewer, dock: ScanlineDock) -> np.ndarray:
-    """Drag the line by its middle, and return each redraw's time in milliseconds."""
+    """Drag what lies at the middle of the canvas, and return each redraw's time in milliseconds."""
     canvas = viewer.window._qt_viewer.canvas.native
 
     def send(kind: QEvent.Type, pixels: int, button: Qt.MouseButton, held: Qt.MouseButton) -> None:
@@ -97,12 +99,16 @@ def measure(viewer: napari.Viewer, view: RunView, result: mf.Result, where: str)
             view.set_stages([replace(result)])  # which empties every cache
             dock.lines.set_lines([mf.Scanline(centre - half, centre + half, width=width)])
             dock.layer.take_mouse("direct")
-            viewer.scene.camera.center = tuple(centre)
             QTest.qWait(50)
             combo = dock.plot_controls.subject
             combo.setCurrentIndex(combo.findData(subject))
             finish(dock)
-            median, slow = np.quantile(drag(viewer, dock), (0.5, 0.95))
+            times = []
+            for fraction in (0.5, 1):
+                viewer.scene.camera.center = tuple(points_at(dock.lines.lines[0], fraction))
+                QTest.qWait(50)
+                times.append(drag(viewer, dock))
+            median, slow = np.quantile(times, (0.5, 0.95))
             plotted = combo.currentText() + (f", gauge length {gauge}" if gauge else "")
             print(f"| {where} | {course} | {plotted} | {width} | {median:.1f} | {slow:.1f} |")
 

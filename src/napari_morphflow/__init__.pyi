@@ -17,10 +17,10 @@ from .pipeline.cracks import export_crack_table as export_crack_table
 from .pipeline.cracks import find_cracks as find_cracks
 from .pipeline.cracks import track_cracks as track_cracks
 from .pipeline.exports import export_mesh as export_mesh
-from .pipeline.exports import export_profiles as export_profiles
 from .pipeline.exports import export_regions as export_regions
 from .pipeline.exports import export_tiff as export_tiff
 from .pipeline.exports import export_vtk as export_vtk
+from .pipeline.levels import Level as Level
 from .pipeline.levels import pyramid_level as pyramid_level
 from .pipeline.maps import carry_points as carry_points
 from .pipeline.maps import carry_to_deformed as carry_to_deformed
@@ -29,6 +29,7 @@ from .pipeline.maps import map_limits as map_limits
 from .pipeline.parameter_file import read_parameters as read_parameters
 from .pipeline.parameter_file import write_parameters as write_parameters
 from .pipeline.parameters import Parameters as Parameters
+from .pipeline.profile_files import export_profiles as export_profiles
 from .pipeline.refine import refine as refine
 from .pipeline.report import export_report as export_report
 from .pipeline.result import Result as Result

@@ -149,9 +149,10 @@ def test_lines_in_each_slice_direction_and_through_the_volume(viewer, qtbot):
     viewer.add_image(RAMP, **PLACE)
     user = User(viewer, qtbot)
     viewer.dims.current_step = (10, 20, 30)
-    ends = [((10, 5, 5), (10, 30, 40)), ((5, 20, 45), (30, 20, 5)), ((35, 5, 30), (4, 12, 30))]
+    ends = [((10, 5, 5), (10, 5, 40)), ((5, 20, 45), (30, 20, 5)), ((35, 5, 30), (4, 12, 30))]
     for order, (start, stop) in zip([(0, 1, 2), (1, 0, 2), (2, 0, 1)], ends, strict=True):
         viewer.dims.order = order
+        user.settle()
         viewer.reset_view()
         user.draw(start, stop)
     assert [line.plane for line in user.dock.lines.lines] == [0, 1, 2]
@@ -333,15 +334,17 @@ def test_deleting_lines_and_closing_the_dock(viewer, qtbot, show_run):
 
 def test_a_slow_scan_does_not_freeze_the_viewer(viewer, qtbot):
     disk = threading.Event()
+    disk.set()
 
     def read(block, block_id):
-        if block_id[0] == 0 and threading.current_thread() is not threading.main_thread():
+        if block_id[0] == 0:
             disk.wait(30)
         return block
 
     slow = da.from_array(RAMP, (10, -1, -1)).map_blocks(read, meta=RAMP)
     viewer.add_image(slow, contrast_limits=(0, 5000))
     user = User(viewer, qtbot)
+    disk.clear()
     try:
         user.dock.lines.add(mf.Scanline((0, 5, 5), (39, 5, 5)))
         user.dock.lines.edit(start=(0, 9, 9))

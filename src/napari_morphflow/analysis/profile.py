@@ -1,7 +1,5 @@
 """The values along a scanline."""
 
-import itertools
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -74,20 +72,8 @@ def shared_title(profiles: Sequence[Profile]) -> str:
     """Return a title for the axis on which these profiles are plotted together."""
     quantities = {profile.quantity for profile in profiles}
     units = sorted({profile.unit for profile in profiles} - {""})
-    quantity = os.path.commonprefix([f"{quantity} ".split(" ") for quantity in quantities])
-    title = " ".join(quantity).strip(" ,") or "Value"
+    words = profiles[-1].quantity.split()
+    shared = [w for w in words if all(w.lower() in each.lower().split() for each in quantities)]
+    title = " ".join(shared) or "Value"
+    title = title[0].upper() + title[1:]
     return f"{title} ({', '.join(units)})" if units else title
-
-
-def profile_table(curves: Sequence[Profile]) -> tuple[list[str], list[list[object]]]:
-    """Give each curve a column. Curves along the same line share their positions."""
-    header: list[str] = []
-    columns: list[np.ndarray] = []
-    for before, curve in zip([None, *curves], curves, strict=False):
-        if before is None or not np.array_equal(before.points, curve.points):
-            header += [f"distance ({curve.distance_unit})", *(f"{a} (voxels)" for a in "zyx")]
-            columns += [curve.distance, *curve.points.T]
-        named = curve.name not in ("", curve.quantity)
-        header.append(f"{curve.name}: {curve.title}" if named else curve.title)
-        columns.append(curve.values)
-    return header, [list(row) for row in itertools.zip_longest(*columns)]

@@ -11,7 +11,7 @@ import numpy as np
 Point = tuple[float, float, float]
 
 MAX_WIDTH = 101
-MAX_COORDINATE = 100_000
+MAX_COORDINATE = 30_000
 
 
 @dataclass(frozen=True)

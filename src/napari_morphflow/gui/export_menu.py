@@ -10,6 +10,7 @@ from napari.components import ViewerModel
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QMenu, QProgressBar, QPushButton, QVBoxLayout, QWidget
 
+import napari_morphflow as mf
 from napari_morphflow.gui.dialogs import confirm
 from napari_morphflow.gui.layers import unwrapped
 from napari_morphflow.gui.map_data import choice_of, has_scans, shown_stages
@@ -176,10 +177,8 @@ def _add(menu: QMenu, title: str, start: Callable[[], None] | None) -> None:
 
 
 def _report(*arguments: Any, **options: Any) -> None:
-    # Matplotlib takes a second to import, which opening the dock need not pay.
-    from napari_morphflow.pipeline.report import export_report
-
-    export_report(*arguments, **options)
+    # Looked up only now: it loads Matplotlib, which would hold up the menu.
+    mf.export_report(*arguments, **options)
 
 
 def _outcome(paths: list[Path]) -> str:

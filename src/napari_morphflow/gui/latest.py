@@ -79,6 +79,15 @@ class Latest(QObject):
         return self._running
 
 
+def single_shot(parent: QObject, milliseconds: int, slot: Callable[[], object]) -> QTimer:
+    """Return a timer that calls `slot` once, after the last of a burst of starts."""
+    timer = QTimer(parent)
+    timer.setSingleShot(True)
+    timer.setInterval(milliseconds)
+    timer.timeout.connect(slot)
+    return timer
+
+
 def _watched(work: Any, monitor: Monitor) -> Any:
     with watched_by(monitor):
         return work()

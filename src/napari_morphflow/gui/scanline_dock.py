@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 from napari import Viewer
 from napari.layers import Image
-from qtpy.QtCore import QEvent, QTimer
+from qtpy.QtCore import QEvent
 from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import QVBoxLayout, QWidget
 
+import napari_morphflow as mf
 from napari_morphflow.analysis.scanline import Scanline, points_at
 from napari_morphflow.gui.export_menu import ask_for_file
-from napari_morphflow.gui.latest import Latest
+from napari_morphflow.gui.latest import Latest, single_shot
 from napari_morphflow.gui.layers import unwrapped
 from napari_morphflow.gui.placement import Placement
 from napari_morphflow.gui.run_view import RunFollower
@@ -21,10 +22,9 @@ from napari_morphflow.gui.scanline_layer import ScanlineLayer
 from napari_morphflow.gui.scanline_plot import ScanlinePlot
 from napari_morphflow.gui.scanline_set import ScanlineSet
 from napari_morphflow.gui.widgets import Message, button, folded, row
-from napari_morphflow.pipeline.exports import export_profiles
 
 _STATE = "scanlines"
-_FORMATS = {".csv": "Table", ".png": "Picture", ".svg": "Vector picture"}
+_FORMATS = {".csv": "Table", ".png": "Picture", ".svg": "Vector picture", ".pdf": "Document"}
 # Events of an image layer that change its values, its place or its entry in the list.
 _LAYER_EVENTS = {"data", "scale", "translate", "rotate", "shear", "affine", "units", "name"}
 _SLOW_MS = 300
@@ -43,8 +43,8 @@ class ScanlineDock(QWidget):
         self.layer = ScanlineLayer(viewer, self.lines)
         self.sampling = Latest(self)
         self._maker = CurveMaker(viewer, self.lines)
-        self._soon = _single_shot(self, 0, self._refresh)
-        self._slow = _single_shot(self, _SLOW_MS, lambda: self.message.say(_READING))
+        self._soon = single_shot(self, 0, self._refresh)
+        self._slow = single_shot(self, _SLOW_MS, lambda: self.message.say(_READING))
 
         self.draw_button = button("Draw", "Then drag across the crack in the image.", self._draw)
         self.through_button = button(
@@ -79,7 +79,7 @@ class ScanlineDock(QWidget):
         self.line_controls.complained.connect(self.message.warn)
         self.plot_controls.changed.connect(self._on_choice)
         self.plot.gauge_moved.connect(lambda *gauge: self.lines.edit(gauge=gauge))
-        self.plot.hovered.connect(self.layer.mark)
+        self.plot.hovered.connect(self.layer.hover)
         self.plot.clicked.connect(self._go_to)
         self.sampling.answered.connect(self._show)
         self.sampling.failed.connect(self._show_failure)
@@ -178,7 +178,6 @@ class ScanlineDock(QWidget):
     def _on_lines(self) -> None:
         self._remember()
         self.delete_button.setEnabled(self.lines.current is not None)
-        self.layer.mark(None)
         self._redraw()
 
     def _on_choice(self) -> None:
@@ -255,26 +254,17 @@ class ScanlineDock(QWidget):
     def _go_to(self, fraction: float) -> None:
         if self.lines.current is not None:
             self.lines.go_to(points_at(self.lines.current, fraction))
-            self.layer.mark(fraction)
 
     def _export(self) -> None:
         profiles = [curve.profile for curve in self.plot.curves]
         if (path := ask_for_file(self, "Export the plot", "scanline", _FORMATS)) is None:
             return
         try:
-            export_profiles(profiles, path, overwrite=True)
+            mf.export_profiles(profiles, path, overwrite=True)
         except (ValueError, OSError) as error:
             self.message.warn(str(error))
         else:
             self.message.say(f"Wrote {path}.")
-
-
-def _single_shot(parent: QWidget, milliseconds: int, slot: Any) -> QTimer:
-    timer = QTimer(parent)
-    timer.setSingleShot(True)
-    timer.setInterval(milliseconds)
-    timer.timeout.connect(slot)
-    return timer
 
 
 def _voxel_volume(layer: Image, units: Any) -> float:

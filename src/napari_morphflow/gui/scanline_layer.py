@@ -12,16 +12,17 @@ from typing import Any
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Layer, Points, Shapes
-from napari.utils.colormaps.standardize_color import transform_color
-from qtpy.QtCore import QObject, QTimer
+from qtpy.QtCore import QObject
 
-from napari_morphflow.analysis.scanline import Scanline, points_at
+from napari_morphflow.analysis.scanline import Scanline
+from napari_morphflow.gui.latest import single_shot
 from napari_morphflow.gui.placement import Placement
 from napari_morphflow.gui.plot_style import curve_colour
+from napari_morphflow.gui.scanline_drawing import draw_lines, draw_marks, pen_size
 from napari_morphflow.gui.scanline_set import ScanlineSet
 
 LINES_KEY = "morphflow_scanlines"
-_FAINT = 0.35  # the opacity of a line that lies outside the slice
+_REST_MS = 150
 
 
 class ScanlineLayer(QObject):
@@ -38,15 +39,17 @@ class ScanlineLayer(QObject):
         self._placement = Placement()
         self._busy = False
         self._has_gauge = False
+        self._hover: float | None = None
         self._stroke: np.ndarray | None = None  # where the mouse went while it drew a line
-        self._tidy = QTimer(self)
-        self._tidy.setSingleShot(True)
-        self._tidy.timeout.connect(self._finish_edit)
+        self._marked: Any = None  # the ends of the line that has the marks
+        self._tidy = single_shot(self, 0, self._finish_edit)
+        self._at_rest = single_shot(self, _REST_MS, self._mark)
         if (shapes := _own_layer(viewer, Shapes)) is not None:
             self._adopt(shapes)
             lines.placement = self._placement = Placement.of_layer(shapes)
             lines.lines = list(shapes.metadata[LINES_KEY])
         lines.changed.connect(self._write)
+        lines.changed.connect(self._mark)
 
     def take_mouse(self, mode: str) -> None:
         """Make a drag on the image draw a line ("add_line") or move one ("direct")."""
@@ -56,7 +59,7 @@ class ScanlineLayer(QObject):
             shapes.visible = True
             shapes.selected_data = set()  # Or the next line's colour would go to this one.
             shapes.current_edge_color = curve_colour(len(self._set.lines))
-            shapes.current_edge_width = self._pen_size()
+            shapes.current_edge_width = pen_size(self._viewer.dims)
             shapes.mode = mode
             if mode == "direct" and self._set.lines:
                 shapes.selected_data = {self._set.index}
@@ -64,33 +67,39 @@ class ScanlineLayer(QObject):
     def show_gauge(self, shown: bool) -> None:
         if shown != self._has_gauge:
             self._has_gauge = shown
-            self.mark(None)
+            self._mark()
 
-    def mark(self, hover: float | None) -> None:
-        """Show the gauge's markers on the image, and the point at a fraction of the line."""
-        line, points, sizes = self._set.current, np.empty((0, 3)), []
-        if self.marks is None:
-            return
-        if line is not None:
-            fractions = [*line.gauge] if self._has_gauge else []
-            sizes = [4] * len(fractions) + [8] * (hover is not None)
-            points = points_at(line, np.array(fractions + ([] if hover is None else [hover])))
-        points = self._set.projected(points)
-        if not np.array_equal(points, self.marks.data):
-            with self.marks.events.set_data.blocker(), self.marks.events.highlight.blocker():
-                self.marks.data = points
-                self.marks.size = self._pen_size() * np.array(sizes)
-            self.marks.refresh(thumbnail=False)
+    def hover(self, fraction: float | None) -> None:
+        """Mark the point at a fraction of the current line."""
+        self._hover = fraction
+        self._mark()
+
+    def _mark(self) -> None:
+        line = self._set.current
+        # They would slow down a drag of the line, so they wait until it rests.
+        if self._marked != (ends := line and (line.start, line.stop)):
+            self._marked = ends
+            self._at_rest.start()
+        if self.marks is not None:
+            gauge = self._has_gauge and not self._at_rest.isActive()
+            draw_marks(self.marks, self._set, pen_size(self._viewer.dims), gauge, self._hover)
 
     def forget(self, layer: Layer) -> None:
         """Call this when a layer has left the viewer. The lines go with theirs."""
         if layer is self.marks:
             self.marks = None
         elif layer is self.shapes:
-            self.release()
+            self._let_go()
             self._set.set_lines([])
 
     def release(self) -> None:
+        """Leave the layers as they are, for the next dock to take over."""
+        self._at_rest.stop()
+        self._tidy.stop()
+        self._set.blockSignals(True)
+        self._let_go()
+
+    def _let_go(self) -> None:
         if self.shapes is not None:
             self.shapes.events.set_data.disconnect(self._read)
             self.shapes.events.data.disconnect(self._on_data)
@@ -105,11 +114,6 @@ class ScanlineLayer(QObject):
             yield
         finally:
             self._busy = before
-
-    def _pen_size(self) -> float:
-        """Return a size in voxels that is a thin stroke when the whole slice is on view."""
-        dims = self._viewer.dims
-        return max(max(dims.nsteps[axis] for axis in dims.displayed) / 250, 0.3)
 
     def _create(self) -> Shapes:
         self._placement = self._set.placement
@@ -149,34 +153,8 @@ class ScanlineLayer(QObject):
             looks = [(line.start, line.stop, line.width) for line in lines]
             if self._written != (state := (looks, self._set.slice, self._set.index)):
                 self._written = state
-                self._fill(self.shapes)
-
-    def _fill(self, shapes: Shapes) -> None:
-        lines = self._set.lines
-        outlines = [self._outline(line) for line in lines]
-        colours = [transform_color(curve_colour(i))[0] for i in range(len(lines))]
-        for colour, line in zip(colours, lines, strict=True):
-            colour[3] = (1 if self._set.meets_slice(line) else _FAINT) / min(line.width, 2)
-        with shapes.events.set_data.blocker(), shapes.events.highlight.blocker():
-            shapes.data = [(data, "line" if len(data) == 2 else "ellipse") for data in outlines]
-            if lines:
-                shapes.edge_color = np.array(colours)
-                shapes.edge_width = [
-                    max(line.width, self._pen_size()) if len(data) == 2 else 2 * self._pen_size()
-                    for line, data in zip(lines, outlines, strict=True)
-                ]
-                if shapes.mode in ("direct", "select"):
-                    shapes.selected_data = {self._set.index}
-        shapes.refresh(thumbnail=False)
-        self._drawn = [(np.array(data), i) for i, data in enumerate(shapes.data)]
-
-    def _outline(self, line: Scanline) -> np.ndarray:
-        """Return the ends of the projection or, for a line seen end-on, the corners of a ring."""
-        ends = self._set.projected([line.start, line.stop])
-        if self._set.slice is None or self._set.lies_in_slice(line) or math.dist(*ends) > 1:
-            return ends
-        corners = np.array([[-1, -1], [-1, 1], [1, 1], [1, -1]]) * 6 * self._pen_size()
-        return ends[0] + np.insert(corners, self._set.slice[0], 0, axis=1)
+                draw_lines(self.shapes, self._set, pen_size(self._viewer.dims))
+                self._drawn = [(np.array(data), i) for i, data in enumerate(self.shapes.data)]
 
     def _read(self) -> None:
         """Take over what the user has drawn, moved or deleted with napari's own tools."""
@@ -209,7 +187,7 @@ class ScanlineLayer(QObject):
         if kind != "line" or self._set.slice is None:
             return None
         start, stop = self._set.projected(data)
-        if math.dist(start, stop) < max(4 * self._pen_size(), 1):
+        if math.dist(start, stop) < max(4 * pen_size(self._viewer.dims), 1):
             return None
         return Scanline(start, stop, plane=self._set.slice[0])
 

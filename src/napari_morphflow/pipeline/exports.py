@@ -13,7 +13,6 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.analysis.profile import Profile, profile_table
 from napari_morphflow.blocks import Array, Box, grid_shape
 from napari_morphflow.io.atomic import PathLike, checked_suffix, new_file
 from napari_morphflow.io.exports.mesh import MESH_WRITERS
@@ -182,24 +181,6 @@ def export_regions(
                 in_microns=source.voxel_size is not None,
                 limits=(0, 1),
             )
-
-
-def export_profiles(
-    profiles: Profile | Sequence[Profile], path: PathLike, *, overwrite: bool = False
-) -> None:
-    """Write scanline profiles as a table (.csv), or as one plot (.png or .svg)."""
-    suffix = checked_suffix(path, (".csv", ".png", ".svg"))
-    curves = stages_of(profiles, Profile)
-    if len({curve.distance_unit for curve in curves}) > 1:
-        raise ValueError("Some distances are in µm and some in voxels. Export them separately.")
-    if suffix == ".csv":
-        write_csv(path, *profile_table(curves), overwrite=overwrite)
-        return
-    # Matplotlib takes a second to import, which the other exports need not pay.
-    from napari_morphflow.io.exports.figures import profile_figure, save_figure
-
-    with new_file(path, overwrite=overwrite) as draft:
-        save_figure(profile_figure(curves), draft, suffix[1:])
 
 
 def stages_of(items: Any, kind: type) -> list[Any]:

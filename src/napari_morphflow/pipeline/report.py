@@ -13,7 +13,6 @@ from napari_morphflow.io.exports.figures import (
     Section,
     data_url,
     growth_figure,
-    profile_figure,
     section_figure,
 )
 from napari_morphflow.io.exports.report import Chapter, Picture, Table, write_report
@@ -25,6 +24,7 @@ from napari_morphflow.pipeline.cracks import Cracks, crack_table, track_cracks
 from napari_morphflow.pipeline.exports import cracks_of, stages_of
 from napari_morphflow.pipeline.maps import DEFAULT_MAP, MAPS, map_limits
 from napari_morphflow.pipeline.parameters import Parameters
+from napari_morphflow.pipeline.profile_files import profile_figure
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.scanlines import ALONG, Sampler
 
@@ -193,9 +193,7 @@ def _scans(stages: Sequence[Result], names: Sequence[str]) -> Chapter:
     first = stages[0]
     scans = [("Reference", None, first.reference)]
     scans += [(name, stage.load, stage.deformed) for stage, name in zip(stages, names, strict=True)]
-    rows = [
-        [role, load, (scan and scan.name) or None, scan and scan.source] for role, load, scan in scans
-    ]
+    rows = [[role, load, scan and scan.name, scan and scan.source] for role, load, scan in scans]
     size = " × ".join(f"{edge:g}" for edge in first.voxel_size or ())
     resolution = "full resolution" if first.step == 1 else f"1/{first.step} resolution"
     if first.refined is not None:

@@ -13,8 +13,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from napari_morphflow.analysis.profile import Profile, distance_axis, shared_title
-
 _LONGEST_LABEL = 60
 
 
@@ -38,19 +36,21 @@ def plain(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def profile_figure(profiles: Sequence[Profile], marks: Sequence[float] = ()) -> Figure:
-    """Plot profiles on one pair of axes, with a dashed line at each distance in `marks`."""
+def curve_figure(
+    curves: Sequence[tuple[str, np.ndarray, np.ndarray]],
+    titles: tuple[str, str],
+    marks: Sequence[float] = (),
+) -> Figure:
+    """Plot curves given as (name, x, y), with a dashed line at each x in `marks`."""
     figure, axes = _plot()
-    longest = max(profile.distance[-1] for profile in profiles)
-    factor, unit = distance_axis(longest, profiles[0].distance_unit)
-    for profile in profiles:
-        axes.plot(profile.distance * factor, profile.values, linewidth=1.2)
-    if len(profiles) > 1:
-        _legend(axes, [profile.name or profile.quantity for profile in profiles])
+    for _, x, y in curves:
+        axes.plot(x, y, linewidth=1.2)
+    if len(curves) > 1:
+        _legend(axes, [name for name, _, _ in curves])
     for mark in marks:
-        axes.axvline(mark * factor, color="0.4", linestyle="--", linewidth=0.8)
-    axes.set(xlabel=f"Distance ({unit})", ylabel=plain(shared_title(profiles)))
-    axes.set_xlim(0, longest * factor)
+        axes.axvline(mark, color="0.4", linestyle="--", linewidth=0.8)
+    axes.set(xlabel=plain(titles[0]), ylabel=plain(titles[1]))
+    axes.set_xlim(0, max(x[-1] for _, x, _ in curves))
     return figure
 
 

@@ -45,7 +45,7 @@ def write_report(path: Path, title: str, subtitle: str, chapters: Sequence[Chapt
 
 
 def _cell(value: object) -> str:
-    if value is None or (isinstance(value, Real) and math.isnan(value)):
+    if value in (None, "") or (isinstance(value, Real) and math.isnan(value)):
         return "–"
     if isinstance(value, Real) and not isinstance(value, Integral):
         return np.format_float_positional(float(value), 3, False, fractional=False, trim="-")
