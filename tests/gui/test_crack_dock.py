@@ -108,7 +108,9 @@ def test_layers_lie_on_the_cracks_in_the_reference_and_in_the_raw_stage(
     qtbot, viewer, dock, show_run, series
 ):
     view = show_run(series)
+    strain = view.show_volumes("map", "image", [result.strain() for result in series])
     find(qtbot, dock)
+    assert not strain.visible
     choose(dock.colour_by, "opening")
     labels, opening = view.layers.get(LABELS), view.layers.get(MAP)
     assert list(planes(labels.data[2])) == pytest.approx([13.5, 33.5], abs=0.6)

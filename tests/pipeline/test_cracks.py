@@ -141,6 +141,15 @@ def test_parallel_cracks_eight_voxels_apart_stay_two(normal, step):
     assert openings == pytest.approx([0.4, 1.5], abs=0.05)
 
 
+def test_blobs_beside_a_wide_crack_are_left_out():
+    result = measured(flat(opening=2))
+    for corner in range(2, 42, 10):
+        result.displacement[0, 27:34, corner : corner + 7, 10:38] += 0.4
+    cracks = find_cracks(result)
+    assert len(cracks) == 1
+    assert cracks.labels.astype(bool).sum() == cracks.labels[23:25].sum() == 48 * 48
+
+
 def test_rotation_and_stretch_count_neither_as_opening_nor_as_sliding():
     result = measured(flat(opening=2), rotation=(3, 9, -3), strain=0.02, shift=(2, -1, 1))
     (row,) = find_cracks(result).table

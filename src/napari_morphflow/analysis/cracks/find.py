@@ -24,7 +24,7 @@ def find_points(
     sensitivity: float,
     *,
     solved: Sequence[Box] | None = None,
-    block_edge: int = 112,
+    block_edge: int = 96,
 ) -> tuple[Points, float]:
     """Return the points of the cracks, and the jump in voxels that a crack had to pass.
 

@@ -10,6 +10,7 @@ from napari_morphflow.blocks import Box
 _SIDE = 3  # samples that give the displacement of each side
 _FLANK = 7  # samples that give its stretch
 _LEAST_SHARPNESS = 0.45  # the share of a jump that must be sharp, or it is a band of strain
+_LEAST_CONTRAST = 2.5  # over the unrest of the flanks, or it is one wave among many
 
 
 class Jumps(NamedTuple):
@@ -50,7 +51,7 @@ def measure_jumps(field: Field, box: Box, bulk: np.ndarray, least_jump: float) -
     flat = (index @ strides)[:, None] + strides[axis][:, None] * steps
     lines = np.stack([np.take(component, flat) for component in displacement])
     lines = np.where(np.take(measured, flat), lines, np.nan).astype(np.float32)
-    jump, motion = _across(lines, steps - offset[:, None])
+    jump, motion, unrest = _across(lines, steps - offset[:, None])
 
     windows = np.diff(lines[..., np.isin(np.abs(steps), (field.reach, 3 * field.reach))])
     windows -= 2 * field.reach * bulk[:, axis, None]
@@ -59,7 +60,9 @@ def measure_jumps(field: Field, box: Box, bulk: np.ndarray, least_jump: float) -
     strength = np.minimum(sharp_part, length)
     position = (index + outer.start + along * offset[:, None]).astype(np.float32)
     found = Jumps(position, axis.astype(np.int8), jump.T, motion.T, strength)
-    return found.selected((strength >= least_jump) & (sharp_part >= _LEAST_SHARPNESS * length))
+    is_sharp = sharp_part >= _LEAST_SHARPNESS * length
+    stands_out = sharp_part >= _LEAST_CONTRAST * 2 * field.reach * unrest
+    return found.selected((strength >= least_jump) & is_sharp & stands_out)
 
 
 def _bulk_motion(bulk: np.ndarray, box: Box) -> np.ndarray:
@@ -119,13 +122,16 @@ def _ridges(smooth: np.ndarray, least_slope: float) -> tuple[np.ndarray, np.ndar
     return index, axes, offsets
 
 
-def _across(lines: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _across(lines: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Extrapolate both flanks of (3, n, samples) lines to the crack in their middle.
 
-    Returns the jump and the mean of the sides. Medians keep a second crack from counting.
+    Returns the jump, the mean of the sides, and how much the slope varies in the flanks.
+    Medians keep a second crack from counting.
     """
     flanks = np.concatenate([np.diff(lines[..., :_FLANK]), np.diff(lines[..., -_FLANK:])], -1)
-    level = lines - finite_median(flanks)[..., None] * distance.astype(np.float32)
+    slope = finite_median(flanks)[..., None]
+    unrest = finite_median(np.linalg.norm(flanks - slope, axis=0))
+    level = lines - slope * distance.astype(np.float32)
     before = finite_median(level[..., _FLANK - _SIDE : _FLANK])
     after = finite_median(level[..., -_FLANK : _SIDE - _FLANK])
-    return after - before, (after + before) / 2
+    return after - before, (after + before) / 2, unrest

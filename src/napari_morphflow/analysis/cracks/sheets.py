@@ -12,6 +12,9 @@ from napari_morphflow.monitor import check_cancelled
 _NORMAL_PASSES = 3  # each pass widens the patch that gives a normal by one cell
 _LEAST_AREA = 100  # in voxels², and never less than:
 _LEAST_POINTS = 12
+_RIPPLE_CELL = 8  # in voxels: ripples reach one or two such cells from their crack
+_RIPPLE_SHARE = 0.35  # of the crack's jump
+_FAINTEST_NEIGHBOUR = 0.15  # likewise
 
 
 def join_sheets(
@@ -24,11 +27,13 @@ def join_sheets(
     if not len(jumps.axis):
         return Points.none()
     step = field.step
+    least_points = max(_LEAST_AREA / step**2, _LEAST_POINTS)
+    jumps = _without_ripples(jumps, field, least_points)
     cell, touching = _cells(jumps.position, field.reach)
     sheet = connected_components(touching, directed=False)[1][cell]
     is_strong = jumps.strength >= threshold
     strong_points = np.bincount(sheet, is_strong)
-    is_crack = (strong_points >= max(_LEAST_AREA / step**2, _LEAST_POINTS))[sheet]
+    is_crack = (strong_points >= least_points)[sheet]
     if not is_crack.any():
         return Points.none()
     jumps, sheet = jumps.selected(is_crack), sheet[is_crack]
@@ -57,6 +62,29 @@ def join_sheets(
         sliding=sliding,
         area=area,
     )
+
+
+def _without_ripples(jumps: Jumps, field: Field, least_points: float) -> Jumps:
+    """Drop the weak jumps that a solver leaves beside a wide crack, where the gap misleads it.
+
+    A thinner crack in that zone stays if it is large, and jumps the same way throughout.
+    """
+    cell, touching = _cells(jumps.position, max(_RIPPLE_CELL // field.step, 2))
+    typical = np.bincount(cell, jumps.strength**2) / np.bincount(cell, jumps.strength)
+    nearby = np.maximum.reduceat(typical[touching.indices], touching.indptr[:-1])[cell]
+    keep = jumps.strength >= _RIPPLE_SHARE * nearby
+    doubtful = np.flatnonzero(~keep & (jumps.strength >= _FAINTEST_NEIGHBOUR * nearby))
+    if len(doubtful):
+        weak = jumps.selected(doubtful)
+        cell, touching = _cells(weak.position, field.reach)
+        count, sheet = connected_components(touching, directed=False)
+        sheet = sheet[cell]
+        sums = np.zeros((count, 3, 3))
+        np.add.at(sums, (sheet, weak.axis), weak.jump)
+        net = np.linalg.norm(sums, axis=2).sum(axis=1)
+        is_even = net >= 0.8 * np.bincount(sheet, np.linalg.norm(weak.jump, axis=1))
+        keep[doubtful] = (is_even & (np.bincount(sheet) >= 5 * least_points))[sheet]
+    return jumps.selected(keep)
 
 
 def _cells(position: np.ndarray, edge: int) -> tuple[np.ndarray, sparse.csr_array]:

@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from napari_morphflow.analysis.cracks.points import Points
 from napari_morphflow.monitor import check_cancelled
+from napari_morphflow.parallel import thread_count
 
 _NEIGHBOURS = 6
 _BATCH = 100_000
@@ -87,7 +88,7 @@ class _Cloud:
         for first in range(0, len(places), _BATCH):
             check_cancelled()
             batch = slice(first, first + _BATCH)
-            near = self.tree.query(places[batch], ranks)[1]
+            near = self.tree.query(places[batch], ranks, workers=thread_count())[1]
             nearest[batch] = near[:, 0]
             above = places[batch] - self.positions[near].mean(axis=1)
             heights[batch] = (above * self.normals[near[:, 0]]).sum(axis=1)
