@@ -1,9 +1,18 @@
+import threading
+from types import SimpleNamespace
+
 import pytest
 from napari import Viewer, settings
 from napari.settings import NapariSettings
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QFileDialog, QMessageBox
 
+from napari_morphflow.gui.docks import open_dock
 from napari_morphflow.gui.placement import Placement
 from napari_morphflow.gui.run_view import RunView, run_view_of
+from napari_morphflow.gui.worker import Job
+from napari_morphflow.monitor import check_cancelled
+from napari_morphflow.synthetic import Crack, make_pair
 
 
 @pytest.fixture
@@ -34,3 +43,112 @@ def show_run(viewer):
         return view
 
     return show
+
+
+class User:
+    """Works the main dock with the mouse and keys, and waits for what that starts."""
+
+    def __init__(self, qtbot, viewer):
+        self.qtbot, self.viewer = qtbot, viewer
+        self.dock = open_dock(viewer, "Run")
+
+    @property
+    def status(self):
+        return self.dock.status.text()
+
+    def layer(self, key):
+        return self.dock.view.layers.get(key)
+
+    def wait(self):
+        window = self.viewer.window._qt_window
+        self.qtbot.waitUntil(
+            lambda: not any(job.running for job in window.findChildren(Job)), timeout=600_000
+        )
+
+    def click(self, button, wait=True):
+        assert button.isVisible() and button.isEnabled()
+        if button.isCheckable():
+            button.click()  # The middle of a wide check box lies beside its text.
+        else:
+            self.qtbot.mouseClick(button, Qt.MouseButton.LeftButton)
+        if wait:
+            self.wait()
+
+    def pick(self, combo, text):
+        assert combo.findText(text) >= 0
+        combo.setCurrentText(text)
+        combo.activated.emit(combo.currentIndex())
+        self.wait()
+
+    def type(self, edit, text):
+        edit.clear()
+        self.qtbot.keyClicks(edit, text)
+        self.qtbot.keyClick(edit, Qt.Key.Key_Return)
+        self.wait()
+
+    def run(self, resolution=None, wait=True):
+        if resolution:
+            self.pick(self.dock.setup.resolution, resolution)
+        self.click(self.dock.run_button, wait)
+
+
+@pytest.fixture
+def user(qtbot, viewer):
+    return User(qtbot, viewer)
+
+
+@pytest.fixture
+def answers(monkeypatch):
+    """Answers file dialogs with `.path` and questions with `.yes`; `.asked` lists questions."""
+    answers = SimpleNamespace(path="", yes=False, asked=[])
+
+    def ask(box):
+        answers.asked.append(box.text())
+        return box.StandardButton.Yes if answers.yes else box.StandardButton.No
+
+    monkeypatch.setattr(QMessageBox, "exec", ask)
+    monkeypatch.setattr(QFileDialog, "getExistingDirectory", lambda *_: str(answers.path))
+    for name in ("getOpenFileName", "getSaveFileName"):
+        monkeypatch.setattr(QFileDialog, name, lambda *_, **__: (str(answers.path), ""))
+    return answers
+
+
+@pytest.fixture
+def hold(monkeypatch):
+    """Makes the engine wait after the first field of stage `.stage`, until `.release` is set."""
+    from napari_morphflow.pipeline import series
+
+    hold = SimpleNamespace(stage=0, release=threading.Event(), left=threading.Event(), calls=0)
+    solve_stage = series.solve_stage
+
+    def held(*arguments, on_result, **options):
+        stage, hold.calls = hold.calls, hold.calls + 1
+
+        def wait(result):
+            on_result(result)
+            try:
+                while stage == hold.stage and not hold.release.wait(0.01):
+                    check_cancelled()
+            finally:
+                if stage == hold.stage:
+                    hold.left.set()
+
+        return solve_stage(*arguments, on_result=wait, **options)
+
+    monkeypatch.setattr(series, "solve_stage", held)
+    yield hold
+    hold.release.set()
+
+
+@pytest.fixture(scope="session")
+def stages():
+    """Three pairs with one reference, whose crack across z opens by 0.5, 1 and 1.5 voxels."""
+    return [
+        make_pair(
+            (56, 48, 52),
+            cracks=[Crack(opening=0.5 * stage, roughness=0)],
+            shift=(0.0, 0.5 * stage, -0.4 * stage),
+            stage=stage,
+        )
+        for stage in (1, 2, 3)
+    ]

@@ -23,8 +23,8 @@ def overlay_colours(signed: bool, see_through: bool) -> Colormap:
         colours = np.transpose([np.interp(_RAMP, places, part) for part in np.transpose(stops)])
         size = np.abs(2 * _RAMP - 1)
     else:
-        colours = ensure_colormap("inferno").map(0.2 + 0.75 * _RAMP)[:, :3]
+        colours = ensure_colormap("inferno").map(0.35 + 0.6 * _RAMP)[:, :3]
         size = _RAMP
-    alpha = np.clip(size / 0.4, 0, 1) if see_through else np.full_like(size, 0.75)
+    alpha = np.clip(size / 0.3, 0, 1) if see_through else np.full_like(size, 0.75)
     name = ("diverging" if signed else "heat") + (" overlay" if see_through else " tint")
     return Colormap(np.column_stack([colours, alpha]), name=name)

@@ -3,7 +3,7 @@
 from typing import Any, TypeVar
 
 from napari.components import ViewerModel
-from napari.layers import Layer
+from napari.layers import Layer, Vectors
 
 Wrapped = TypeVar("Wrapped")
 
@@ -41,6 +41,7 @@ class LayerSet:
     def __init__(self, viewer: ViewerModel, metadata: dict[str, Any]) -> None:
         self._viewer = viewer
         self._metadata = metadata
+        self._had_window = _has_window(viewer)
         self._layers: dict[str, Layer] = {}
         self._asked: dict[str, dict[str, Any]] = {}
 
@@ -71,6 +72,8 @@ class LayerSet:
         new = Layer.create(data, {"metadata": dict(self._metadata), **options}, kind)
         if contour is not None:
             new.contour = contour
+        if self._had_window and not _has_window(self._viewer):
+            return new  # A job has outlived napari's window.
         self._layers[key] = new
         layers.insert(place, new)
         if layer is not None:
@@ -91,6 +94,10 @@ class LayerSet:
             dims.rollable = (False,) * (dims.ndim - 3) + (True,) * 3
 
 
+def _has_window(viewer: ViewerModel) -> bool:
+    return hasattr(getattr(viewer, "window", None), "_qt_window")
+
+
 def _same(one: Any, other: Any) -> bool:
     return one is other or (isinstance(one, str | tuple) and one == other)
 
@@ -104,7 +111,8 @@ def _can_take(layer: Layer, options: dict[str, Any]) -> bool:
 
 def _update(layer: Layer, data: Any, options: dict[str, Any]) -> None:
     # A hidden layer is not sliced, so a lazy map is computed once, and never half updated.
-    visible, layer.visible = layer.visible, False
+    # Vectors must be sliced as they change, or their colours go out of step.
+    visible, layer.visible = layer.visible, isinstance(layer, Vectors)
     try:
         layer.data = data
         for name, value in options.items():

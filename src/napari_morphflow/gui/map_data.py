@@ -61,12 +61,18 @@ class Display:
 
     def plans(self) -> dict[str, LayerPlan | None]:
         """Return each layer by its key, from the bottom up. None is a layer that is not shown."""
-        return {
+        plans = {
             "scan": self._scans(),
             "map": self._map(),
             "refined": self._refined() if self._chosen()[0].refined else None,
             "arrows": self._arrows() if self.choice.arrows else None,
         }
+        for plan in plans.values():
+            if plan is not None and plan.kind == "image":
+                # napari slices in the main thread, which must not be the one to compile kernels.
+                data = plan.data[0] if isinstance(plan.data, list) else plan.data
+                np.asarray(data[tuple(slice(size // 2, size // 2 + 1) for size in data.shape)])
+        return plans
 
     def sources(self) -> Sequence[Result]:
         return self._measured(self._chosen())

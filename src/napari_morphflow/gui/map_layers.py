@@ -23,6 +23,7 @@ class MapLayers(QObject):
         QObject.__init__(self, dock)
         self.view = view
         self.job = Job(dock)
+        self._reveal = False
         self._behind = False
         self.job.succeeded.connect(self._draw)
         view.changed.connect(self.refresh)
@@ -34,6 +35,7 @@ class MapLayers(QObject):
 
     def choose(self, **changes: Any) -> None:
         self.view.state["maps"] = asdict(replace(self.choice, **changes))
+        self._reveal = True  # Even if its layer is hidden
         self.refresh()
 
     def refresh(self) -> None:
@@ -72,6 +74,7 @@ class MapLayers(QObject):
             layer = view.layers.show(key, plan.kind, plan.data, **options)
             if key == "map":
                 layer.colorbar.visible |= is_new
+                layer.visible, self._reveal = layer.visible or self._reveal, False
             if is_new and key == "scan" and (above := view.layers.get("map")) is not None:
                 layers = view.viewer.layers
                 layers.move(layers.index(layer), layers.index(above))

@@ -1,7 +1,7 @@
 """Everything that a press of Run asks for, taken out of the widgets."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from napari_morphflow.monitor import Monitor, phase
 from napari_morphflow.pipeline.cracks import Cracks, track_cracks
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.refine import refine
+from napari_morphflow.pipeline.resources import needs_store
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.series import estimate_series
 
@@ -24,6 +25,7 @@ class Machine:
     memory_limit: str | None = None
     scheduler: str | None = None
     output: Path | None = None
+    overwrite: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +38,6 @@ class RunRequest:
     machine: Machine
     placement: Placement
     has_stage_axis: bool
-    overwrite: bool = False
 
     def run(self, monitor: Monitor) -> list[Result]:
         return list(
@@ -47,7 +48,7 @@ class RunRequest:
                 labels=self.labels,
                 loads=self.loads,
                 output=self.machine.output,
-                overwrite=self.overwrite,
+                overwrite=self.machine.overwrite,
                 memory_limit=self.machine.memory_limit,
                 scheduler=self.machine.scheduler,
                 monitor=monitor,
@@ -69,11 +70,18 @@ def refine_stages(
         boxes = list(dict.fromkeys(box for stage in found for box in stage.boxes()))
     if not boxes:
         raise ValueError("No crack was found to refine around. Draw a box, or run at Full.")
-    edges = np.linspace(searching, 1, len(stages) + 1)
+    edges = np.linspace(searching, 1, len(stages) + 1).tolist()
     refined = []
-    for stage, first, last in zip(stages, edges, edges[1:], strict=False):
-        with phase(first, last, stage.label if len(stages) > 1 else ""):
-            refined.append(
-                refine(stage, boxes, memory_limit=machine.memory_limit, scheduler=machine.scheduler)
-            )
+    for index, stage in enumerate(stages):
+        options = asdict(machine) | {"output": _refined_path(stages, index, machine)}
+        with phase(edges[index], edges[index + 1], stage.label if len(stages) > 1 else ""):
+            refined.append(refine(stage, boxes, **options))
     return refined
+
+
+def _refined_path(stages: Sequence[Result], index: int, machine: Machine) -> Path | None:
+    """Return a place beside the preview's, if full resolution would not fit in memory."""
+    full, path = stages[0].parameters.replace(end_level=0), machine.output
+    if path is None or not needs_store(stages[0].shape, full, len(stages), machine.memory_limit):
+        return None
+    return path.with_stem(f"{path.stem}-refined" + (f"-{index + 1}" if len(stages) > 1 else ""))

@@ -146,7 +146,7 @@ class RunView(QObject):
         return np.insert(voxels, 0, stage, axis=1) if self.has_stage_axis else voxels
 
     def _on_slider(self) -> None:
-        if self.position != self._position:
+        if self.viewer.dims.ndim > 3 and self.position != self._position:
             self._position = self.position
             self.stage_changed.emit()
 

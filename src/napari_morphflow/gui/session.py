@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +18,11 @@ from napari_morphflow.gui.run_view import RunView
 from napari_morphflow.gui.view_state import Pose, restore, state_of
 from napari_morphflow.gui.worker import Job, Work
 from napari_morphflow.io.store import UnfinishedRun
+from napari_morphflow.pipeline.levels import level_of, step_of
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.saved_run import SavedRun, open_run, save
+
+Remedy = Callable[[Exception | None], bool]  # Tells whether it has dealt with a job's error
 
 
 class Session(QObject):
@@ -40,7 +44,7 @@ class Session(QObject):
         self._has_begun = False
         self._pose: Pose | None = None
         self._then: Callable[[Any], None] = lambda _: None
-        self._remedy: Callable[[Exception | None], bool] | None = None
+        self._remedy: Remedy | None = None
         self.job.field_ready.connect(self._on_field)
         self.job.succeeded.connect(self._on_success)
         self.job.failed.connect(self._on_failure)
@@ -49,20 +53,20 @@ class Session(QObject):
         self.maps.job.failed.connect(self.warned)
 
     def run(self, request: RunRequest) -> None:
-        def overwrite_if_allowed(error: Exception | None) -> bool:
-            if not isinstance(error, FileExistsError) or request.overwrite:
-                return False
-            if allowed := self._confirm(f"{error}\n\nOverwrite it?"):
-                self.run(replace(request, overwrite=True))
-            return allowed
+        def again(machine: Machine) -> None:
+            self.run(replace(request, machine=machine))
 
-        self._start(request.run, self._on_measured, overwrite_if_allowed)
+        self._start(request.run, self._on_measured, self._overwriting(request.machine, again))
         self._request, self._has_begun = request, False
 
     def refine(self, boxes: Sequence[Box] | None, machine: Machine) -> None:
         """Take the stages to full resolution inside `boxes`, or with None around their cracks."""
         stages, cracks = self.view.stages, self.view.cracks
-        self._start(lambda _: refine_stages(stages, boxes, cracks, machine), self._on_refined)
+        self._start(
+            lambda _: refine_stages(stages, boxes, cracks, machine),
+            self._on_refined,
+            self._overwriting(machine, partial(self.refine, boxes)),
+        )
 
     def save(self, path: Path) -> None:
         """Save the run on view, over any run at `path`."""
@@ -81,7 +85,7 @@ class Session(QObject):
             saved,
         )
 
-    def open(self, path: Path, partial: bool = False) -> None:
+    def open(self, path: Path, in_part: bool = False) -> None:
         def finished_part_if_wanted(error: Exception | None) -> bool:
             if not isinstance(error, UnfinishedRun) or not error.finished_stages:
                 return False
@@ -89,11 +93,11 @@ class Session(QObject):
                 f"{path} is not finished. Open the {error.finished_stages} finished stage(s)?"
             )
             if wanted := self._confirm(question):
-                self.open(path, partial=True)
+                self.open(path, in_part=True)
             return wanted
 
         self._start(
-            lambda _: open_run(path, partial=partial),
+            lambda _: open_run(path, partial=in_part),
             lambda run: self._on_opened(run, path),
             finished_part_if_wanted,
         )
@@ -116,10 +120,20 @@ class Session(QObject):
         self,
         work: Work,
         then: Callable[[Any], None],
-        remedy: Callable[[Exception | None], bool] | None = None,
+        remedy: Remedy | None = None,
     ) -> None:
         self._request, self._then, self._remedy = None, then, remedy
         self.job.start(work)
+
+    def _overwriting(self, machine: Machine, again: Callable[[Machine], None]) -> Remedy:
+        def ask(error: Exception | None) -> bool:
+            if not isinstance(error, FileExistsError) or machine.overwrite:
+                return False
+            if allowed := self._confirm(f"{error}\n\nOverwrite it?"):
+                again(replace(machine, overwrite=True))
+            return allowed
+
+        return ask
 
     def _confirm(self, question: str) -> bool:
         dock = self.parent()
@@ -137,7 +151,7 @@ class Session(QObject):
         # Follow the run from stage to stage, unless the user has gone back to look at one.
         if stage == 0 or self._pose is not None or view.position >= stage:
             self._pose = Pose(stage + 1)
-        if result.step > 2 ** (request.parameters.end_level // 3):
+        if result.step > step_of(request.parameters.end_level):
             view.set_partial(result)
         else:
             view.set_stages([*view.stages[:stage], result])
@@ -185,8 +199,9 @@ class Session(QObject):
         if self._request is None or not self._has_begun:
             return ""
         if keep_coarse and not view.stages and (coarse := view.partial) is not None:
-            end_level = 3 * (coarse.step.bit_length() - 1)
-            parameters = coarse.parameters.replace(end_level=end_level)
+            parameters = coarse.parameters.replace(
+                end_level=level_of(coarse.step), start_level=None
+            )
             view.set_stages([replace(coarse, parameters=parameters)])
             return f" The preview at 1/{coarse.step} is kept."
         if view.partial is not None:

@@ -27,9 +27,10 @@ from napari_morphflow.gui.widgets import (
     row,
     set_choices,
 )
+from napari_morphflow.pipeline.levels import step_of
 from napari_morphflow.pipeline.parameter_file import read_parameters, write_parameters
 from napari_morphflow.pipeline.parameters import Parameters
-from napari_morphflow.pipeline.resources import memory_needed, needs_store
+from napari_morphflow.pipeline.resources import Resources, check_memory, memory_needed, needs_store
 from napari_morphflow.pipeline.result import Result
 
 _END_LEVELS = (9, 6, 3, 0)
@@ -156,7 +157,7 @@ class SetupPanel(QWidget):
 
     def _show_resolution(self, parameters: Parameters) -> None:
         levels = sorted({*_END_LEVELS, parameters.end_level}, reverse=True)
-        set_choices(self.resolution, [(resolution_name(2 ** (n // 3)), n) for n in levels])
+        set_choices(self.resolution, [(resolution_name(step_of(n)), n) for n in levels])
         with QSignalBlocker(self.resolution):
             self.resolution.setCurrentIndex(levels.index(parameters.end_level))
 
@@ -169,14 +170,14 @@ class SetupPanel(QWidget):
         machine, job = self.machine(), (scan.shape, parameters, stages)
         on_disk = needs_store(*job, memory_limit=machine.memory_limit)
         to_store = machine.output is not None
-        size = _size_text(memory_needed(*job, to_store=to_store, memory_limit=machine.memory_limit))
         if on_disk and not to_store:
             self.memory.warn(
-                f"This run needs about {size}, which is more memory than it may take. "
-                "Choose where to write it, or a coarser resolution."
+                "Too large for the memory. Choose where to write it, or a coarser resolution."
             )
         else:
-            self.memory.say(f"Takes about {size} of memory.")
+            check_memory(*job, Resources(machine.memory_limit, machine.scheduler), to_store)
+            size = memory_needed(*job, to_store=to_store, memory_limit=machine.memory_limit)
+            self.memory.say(f"Takes about {_size_text(size)} of memory.")
         return on_disk
 
     def _browse(self) -> None:

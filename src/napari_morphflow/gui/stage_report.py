@@ -8,6 +8,8 @@ from napari_morphflow.gui.widgets import Message, button, column
 from napari_morphflow.gui.worker import Job
 from napari_morphflow.pipeline.result import Result
 
+_ON_REFERENCE = "This is the reference. Move the stage slider to see the maps."
+
 
 class StageReport(QWidget):
     def __init__(self, session: Session, dock: QWidget) -> None:
@@ -36,7 +38,7 @@ class StageReport(QWidget):
     def refresh(self) -> None:
         view = self._view
         stage = view.stages[view.stage] if 0 < view.position <= len(view.stages) else None
-        self.title.say(_title(stage) if stage else "" if view.position else "The reference")
+        self.title.say(_title(stage) if stage else "" if view.position else _ON_REFERENCE)
         self.warnings.warn("\n".join(_warnings(view.stages)))
         self.measure_noise.setVisible(stage is not None)
         if stage is not self._described:
@@ -58,7 +60,8 @@ class StageReport(QWidget):
 
 
 def _title(stage: Result) -> str:
-    return stage.label if stage.load is None else f"{stage.label}, at load {stage.load:g}"
+    load = "" if stage.load is None else f", at load {stage.load:g}"
+    return f"Quality of {stage.label or 'the match'}{load}" if has_scans([stage]) else ""
 
 
 def _warnings(stages: list[Result]) -> list[str]:

@@ -105,6 +105,8 @@ class _Task(threading.Thread):
         except Cancelled:
             self.news.put(("cancelled",))
         except Exception as error:
+            if not threading.main_thread().is_alive():
+                return  # Python is exiting, and has shut the thread pools.
             message = describe(error)
             self.error = error.with_traceback(None)  # Its frames hold the run's memory.
             self.news.put(("failed", message))

@@ -1,0 +1,81 @@
+"""Make the pictures of the README and the guide, by following the guide on the sample.
+
+    python scripts/screenshots.py [FOLDER]
+
+It needs a display of 1280 × 800 or more, such as `xvfb-run -s "-screen 0 1280x800x24"` gives.
+"""
+
+import os
+import sys
+import time
+from pathlib import Path
+
+os.environ["NAPARI_CONFIG"] = ""  # Neither use nor change the user's own settings.
+
+import napari
+from PIL import Image
+from qtpy.QtWidgets import QApplication, QWidget
+
+from napari_morphflow import Scanline
+from napari_morphflow.gui.docks import open_dock
+from napari_morphflow.gui.worker import Job
+
+IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
+
+
+def settle(window: QWidget) -> None:
+    """Wait until no job has run for half a second, which lets the plots catch up too."""
+    busy = time.monotonic()
+    while time.monotonic() - busy < 0.5:
+        QApplication.processEvents()
+        time.sleep(0.01)
+        if any(job.running for job in window.findChildren(Job)):
+            busy = time.monotonic()
+
+
+def main(folder: Path) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    viewer = napari.Viewer()
+    viewer.window.resize(1280, 800)
+    viewer.open_sample("napari-morphflow", "concrete")
+    run = open_dock(viewer, "Run")
+    window = run.window()
+
+    def shoot(name: str) -> None:
+        settle(window)
+        viewer.reset_view()
+        settle(window)
+        picture = Image.fromarray(viewer.screenshot(canvas_only=False, flash=False)).convert("RGB")
+        picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2, dither=Image.Dither.NONE).save(
+            folder / f"{name}.png", optimize=True
+        )
+
+    shoot("guide-scans")
+    run.run_button.click()
+    settle(window)
+    if len(run.view.stages) < 4:
+        sys.exit(f"The sample did not run: {run.status.text()}")
+    run.view.stage = 1
+    shoot("guide-strain")
+
+    scanlines = open_dock(viewer, "Scanlines")
+    settle(window)
+    scanlines.lines.add(Scanline((25, 51, 30), (75, 51, 30)))
+    shoot("guide-scanline")
+    scanlines.delete_button.click()
+
+    cracks = open_dock(viewer, "Cracks")
+    cracks.find_button.click()
+    run.view.stage = 3
+    shoot("guide-cracks")
+
+    run.view.stage = 2
+    for layer in viewer.layers:
+        layer.visible = layer in (run.view.layers.get("scan"), run.view.layers.get("map"))
+    viewer.layers.selection.active = run.view.layers.get("map")
+    shoot("sample")
+    viewer.close()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]) if len(sys.argv) > 1 else IMAGES)
