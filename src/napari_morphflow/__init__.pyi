@@ -41,3 +41,4 @@ from .pipeline.scanlines import read_gauge as read_gauge
 from .pipeline.scanlines import sample_scanline as sample_scanline
 from .pipeline.series import estimate as estimate
 from .pipeline.series import estimate_series as estimate_series
+from .synthetic.sample import sample_series as sample_series

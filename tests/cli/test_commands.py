@@ -14,7 +14,7 @@ import napari_morphflow as mf
 from napari_morphflow.cli import demo, main
 from napari_morphflow.synthetic import Crack, make_pair
 
-SIZE = 48
+SIZE = 64
 SCANS = ["load0.npy", "load5.npy", "load10.npy"]
 QUICK = ["--end-level", "3", "--quiet"]
 
@@ -101,7 +101,7 @@ def test_raw_files_with_a_mask(command, out, tmp_path):
     mask = np.zeros((SIZE,) * 3, np.uint8)
     mask[:, :, :30] = 255
     mask.tofile(files[2])
-    layout = ["--shape", "48x48x48", "--dtype", ">u2", "--header-bytes", 6, "--mask", files[2]]
+    layout = ["--shape", "64x64x64", "--dtype", ">u2", "--header-bytes", 6, "--mask", files[2]]
     assert command("run", *files[:2], "-o", out, *layout, "--voxel-size", "4,2,2", *QUICK)[0] == 0
     result = mf.load(out)
     assert result.voxel_size == (4, 2, 2)

@@ -33,6 +33,7 @@ def interrupt(path, error=KeyboardInterrupt, **options):
         displacement, mask = run.target().arrays(SHAPE)
         displacement[..., :64], mask[..., :64] = 2, True
         (run.target().scratch / "tiles").write_text("0")
+        (displacement.path / "c/0/0/0/.half-written.part").touch()
         raise error
 
 
@@ -55,6 +56,7 @@ def finish(path, **options):
     np.testing.assert_array_equal(second.displacement[0, 0, 0], [2] * 64 + [0] * 64)
     np.testing.assert_array_equal(second.mask[0, 0], [True] * 64 + [False] * 64)
     assert sorted(part.name[:6] for part in path.glob("*-*")) == ["stage1", "stage2"]
+    assert not list(path.rglob("*.part"))
 
 
 def test_a_run_goes_on_from_its_finished_stages_and_tiles(interrupted):

@@ -145,6 +145,6 @@ def test_a_whole_run_is_returned_for_the_same_inputs_and_kept_from_others(scans,
 def test_bad_input_is_refused_before_any_work(scans, change, message):
     heard = []
     monitor = mf.Monitor(on_result=lambda *pair: heard.append(pair))
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match=message) as caught:
         mf.estimate_series(**{"scans": scans, **change(scans)}, monitor=monitor)
-    assert not heard
+    assert heard == caught.value.finished == []

@@ -8,7 +8,13 @@ import zarr
 
 from napari_morphflow.blocks import Array, Box, Shape, VoxelSize, grid_shape
 from napari_morphflow.io.store import Record
-from napari_morphflow.io.store_arrays import CHUNK, StoredArray, bytes_on_disk, write_node
+from napari_morphflow.io.store_arrays import (
+    CHUNK,
+    PART_SUFFIX,
+    StoredArray,
+    bytes_on_disk,
+    write_node,
+)
 from napari_morphflow.lazy import read
 from napari_morphflow.monitor import phase, report
 from napari_morphflow.parallel import each, thread_count
@@ -56,6 +62,8 @@ def write_field(part: Path, displacement: Array, mask: Array) -> None:
     """Write a field and its levels block by block. An array that is in place already stays."""
     shapes = level_shapes(mask.shape)
     finer = create_field(part, shapes[0])
+    for left_by_a_kill in list(part.rglob(f".*{PART_SUFFIX}")):
+        left_by_a_kill.unlink(missing_ok=True)
     with phase(0, 0.7):
         pairs = []
         for source, target in zip((displacement, mask), finer, strict=True):

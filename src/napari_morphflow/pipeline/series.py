@@ -1,8 +1,8 @@
 """From scans to results: one pair, or the stages of a test."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -88,8 +88,22 @@ def estimate_series(
 
     If a stage fails or is cancelled, the exception's `finished` lists the results before it.
     """
-    series = Series(scans, parameters, mask, labels=labels, loads=loads)
-    return series.run(Resources(memory_limit, scheduler), output, overwrite, monitor)
+    with _keeping([]):
+        series = Series(scans, parameters, mask, labels=labels, loads=loads)
+        resources = Resources(memory_limit, scheduler)
+    return series.run(resources, output, overwrite, monitor)
+
+
+@contextmanager
+def _keeping(finished: list[Result]) -> Iterator[None]:
+    """Attach the finished stages to any exception, so that a script does not lose them."""
+    try:
+        yield
+    except BaseException as error:
+        error.finished = finished  # type: ignore[attr-defined]
+        if finished:
+            error.add_note(f"The results of {len(finished)} stage(s) are in its `finished`.")
+        raise
 
 
 class Series:
@@ -130,34 +144,28 @@ class Series:
         monitor: Monitor | None,
     ) -> list[Result]:
         finished: list[Result] = []
-        try:
-            with watched_by(monitor), ExitStack() as stack:
-                shape, stages = self.scans[0].data.shape, len(self.labels)
-                check_memory(shape, self.parameters, stages, resources, output is not None)
-                self._check_contents()
-                run = None
-                if output is not None:
-                    run = GrowingRun(
-                        output,
-                        self.scans,
-                        self.parameters,
-                        self.mask,
-                        overwrite=overwrite,
-                        refine="cracks" if self.refine else None,
-                    )
-                    stack.enter_context(run)
-                    run.rename(self.labels, self.loads)
-                for stage in range(stages):
-                    self._add_stage(stage, finished, resources, run, monitor)
-                if run is not None:
-                    run.complete()
-                if monitor is not None and monitor.on_progress is not None:
-                    monitor.on_progress(1.0, "Done")
-        except BaseException as error:
-            error.finished = finished  # type: ignore[attr-defined]
-            if finished:
-                error.add_note(f"The results of {len(finished)} stage(s) are in its `finished`.")
-            raise
+        with _keeping(finished), watched_by(monitor), ExitStack() as stack:
+            shape, stages = self.scans[0].data.shape, len(self.labels)
+            check_memory(shape, self.parameters, stages, resources, output is not None)
+            self._check_contents()
+            run = None
+            if output is not None:
+                run = GrowingRun(
+                    output,
+                    self.scans,
+                    self.parameters,
+                    self.mask,
+                    overwrite=overwrite,
+                    refine="cracks" if self.refine else None,
+                )
+                stack.enter_context(run)
+                run.rename(self.labels, self.loads)
+            for stage in range(stages):
+                self._add_stage(stage, finished, resources, run, monitor)
+            if run is not None:
+                run.complete()
+            if monitor is not None and monitor.on_progress is not None:
+                monitor.on_progress(1.0, "Done")
         return finished
 
     def _check_contents(self) -> None:
