@@ -127,6 +127,8 @@ def test_layers_lie_on_the_cracks_in_the_reference_and_in_the_raw_stage(
     view.stage = 2
     click_row(qtbot, dock, 0)
     assert view.world_to_voxel(viewer.dims.point)[0] == pytest.approx(38)
+    view.set_stages(series)
+    assert strain.visible
 
 
 @pytest.mark.parametrize("step", [1, 2])

@@ -149,9 +149,6 @@ class CrackDock(QWidget):
         if self._run.view is not None and self._searched == self._stages:
             self._chosen = None
             self._run.view.cracks = cracks
-            # The strain has its brightest colours just where the cracks are drawn.
-            if any(cracks) and (strain := self._run.view.layers.get("map")) is not None:
-                strain.visible = False
 
     def _restore(self) -> None:
         view = self._run.view

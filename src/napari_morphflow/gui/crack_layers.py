@@ -41,6 +41,7 @@ class CrackLayers(QObject):
         self.job = Job(self)
         self.job.succeeded.connect(self._show_surface)
         self._hidden: list[Layer] = []
+        self._covered: Layer | None = None
         view.viewer.dims.events.ndisplay.connect(self._on_ndisplay)
         view.changed.connect(self._draw)
         view.cracks_changed.connect(self._draw)
@@ -74,7 +75,16 @@ class CrackLayers(QObject):
             self._show(MAP, "image", self.colour_by, name=name, **style).colorbar.visible = True
         else:
             view.layers.remove(MAP)
+        self._make_way(any(stages))
         self.drawn.emit()
+
+    def _make_way(self, has_cracks: bool) -> None:
+        """Hide the strain while there are cracks: it is brightest just where they are drawn."""
+        strain = self.view.layers.get("map")
+        if has_cracks and self._covered is None and strain is not None and strain.visible:
+            self._covered, strain.visible = strain, False
+        elif not has_cracks and self._covered is not None:
+            self._covered.visible, self._covered = True, None
 
     def _show_labels(self, stages: Sequence[Cracks]) -> None:
         highest = max((row.number for stage in stages for row in stage.table), default=1)
