@@ -38,7 +38,8 @@ def read_layers(path: str | Sequence[str]) -> list[LayerData]:
         elif volume := _read_or_ask(item):
             layers.append(scan_layer(volume))
             if volume.notes:
-                show_info(" ".join((f"{volume.name}:", *volume.notes)))
+                # The invisible space keeps napari from reading a name as markup.
+                show_info(" ".join((f"{volume.name}:", *volume.notes)).replace("<", "<\u200b"))
             if volume.voxel_size and (viewer := current_viewer()):
                 viewer.canvas.overlays.scale_bar.visible = True
     return layers or NO_LAYERS

@@ -2,6 +2,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy.ndimage import gaussian_filter
 
 from napari_morphflow.io.read import read_volume
 from napari_morphflow.io.readers.raw import guess_layout
@@ -29,6 +30,15 @@ VOXELS = write.noise((5, 6, 7), ">i2")
 def test_the_layout_is_guessed_from_name_and_length(name, length, shape, dtype, header, tmp_path):
     guess = guess_layout(write.save(tmp_path / name, bytes(length)))
     assert guess[:3] == (shape, np.dtype(dtype), header)
+
+
+@pytest.mark.parametrize("dtype", ["u1", "<u2", "<f4"])
+@pytest.mark.parametrize("shape", [(50, 96, 96), (144, 60, 60)])
+def test_without_a_telling_name_the_voxels_decide(shape, dtype, tmp_path):
+    grains = gaussian_filter(write.noise(shape, "f4"), 1.5)
+    voxels = np.interp(grains, (grains.min(), grains.max()), (0, 250 if dtype == "u1" else 6e4))
+    guess = guess_layout(write.save(tmp_path / "core.vol", voxels.astype(dtype).tobytes()))
+    assert guess == (shape, np.dtype(dtype), 0, False)
 
 
 @pytest.mark.parametrize("name", ["scan.raw", "scan_7x6x5.raw", "scan_7x6x4_int16.vol"])

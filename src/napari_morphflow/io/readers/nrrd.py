@@ -42,7 +42,9 @@ _ENCODINGS = {
     "text": "text",
     "txt": "text",
 }
-_SPACE_KINDS = ("domain", "space", "none", "???")
+_COMPONENT_KINDS = re.compile(
+    "color|vector|matrix|list|point|normal|gradient|complex|quaternion|scalar|stub"
+)
 _BLANK_LINE = rb"\n[ \t]*\r*\n|\r\r"
 
 
@@ -93,9 +95,9 @@ def _parse_text(header: Fields, text: bytes, shape: Shape) -> np.ndarray:
 
 def _volume_axes(header: Fields, sizes: list[int]) -> list[int]:
     """Return the axes from x on. A colour or vector axis would come before it."""
-    kind = header.word("kinds", "domain").lower().split()[0]
+    kind = header.word("kinds", "domain").lower().partition(" ")[0]
     has_direction = not header.text("space directions", "").lower().startswith("none")
-    if kind in _SPACE_KINDS and has_direction:
+    if has_direction and not _COMPONENT_KINDS.search(kind):
         return list(range(len(sizes)))
     if sizes[0] > 1:
         raise UnreadableFile(

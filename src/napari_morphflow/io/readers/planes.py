@@ -81,7 +81,10 @@ class PlaneStack(LazyArray):
         self[len(self) // 2]
 
     def read_into(self, out: np.ndarray, box: tuple[slice, ...]) -> None:
-        for target, z in zip(out, range(len(self))[box[0]], strict=True):
+        wanted = list(zip(out, range(len(self))[box[0]], strict=True))
+        # Threads on neighbouring blocks start at different slices, and so share the decoding.
+        first = hash((box[1].start, box[2].start)) % len(wanted)
+        for target, z in wanted[first:] + wanted[:first]:
             check_cancelled()
             plane = self.planes[z]
             with reading(plane.path):

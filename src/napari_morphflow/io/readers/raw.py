@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_morphflow.blocks import Shape
 from napari_morphflow.io.readers.checks import UnreadableFile
-from napari_morphflow.io.readers.planes import open_raw
+from napari_morphflow.io.readers.planes import RawArray, open_raw
 from napari_morphflow.io.volume import Volume
 
 _SHAPE = re.compile(r"(?<!\d)(\d{1,5})\s?([x×_-])\s?(\d{1,5})\s?\2\s?(\d{1,5})(?!\d)")
@@ -91,19 +91,36 @@ def guess_layout(path: Path) -> RawLayout:
     ]
     if fits:
         return min(fits, key=lambda layout: layout.header_bytes)
-    # Most scans have square slices, and are about as high as they are wide.
-    squares = [
-        RawLayout((length // (edge**2 * dtype.itemsize), edge, edge), dtype)
-        for dtype in dtypes
-        for edge in range(1, min(math.isqrt(length // dtype.itemsize), _WIDEST_GUESS) + 1)
-        if length % (edge**2 * dtype.itemsize) == 0
-    ]
-    nothing = RawLayout((1, 1, 1), dtypes[0])
-    best = min(squares, key=lambda guess: max(guess.shape) / min(guess.shape), default=nothing)
-    if max(best.shape) <= _MOST_ELONGATED * min(best.shape):
-        return best
+    if squares := _square_layouts(length, dtypes):
+        return min(squares, key=lambda layout: _roughness(path, layout))
     edge = max(int((length / dtypes[0].itemsize) ** (1 / 3)), 1)
     return RawLayout(shapes[-1] if shapes else (edge,) * 3, dtypes[0])
+
+
+def _square_layouts(length: int, dtypes: list[np.dtype]) -> list[RawLayout]:
+    """Return the layouts with square slices, as most scans have, and the most cube-like first."""
+    layouts = [
+        RawLayout((length // (edge**2 * dtype.itemsize), edge, edge), dtype)
+        for dtype in dtypes
+        for edge in range(2, min(math.isqrt(length // dtype.itemsize), _WIDEST_GUESS) + 1)
+        if length % (edge**2 * dtype.itemsize) == 0
+    ]
+
+    def elongation(layout: RawLayout) -> float:
+        return max(layout.shape) / min(layout.shape)
+
+    return sorted((item for item in layouts if elongation(item) <= _MOST_ELONGATED), key=elongation)
+
+
+def _roughness(path: Path, layout: RawLayout) -> float:
+    """Return how much neighbours differ amid the volume. A wrong layout scrambles them."""
+    depth, height, _ = layout.shape
+    middle = slice(max(height // 2 - 16, 0), height // 2 + 16)
+    rows = RawArray(path, layout.shape, layout.dtype, 0)[depth // 2, middle]
+    # Ranks, because bytes read as the wrong type give any value at all.
+    ranks = np.unique(rows, return_inverse=True)[1].reshape(rows.shape)
+    steps = sum(np.abs(np.diff(ranks, axis=axis)).mean() for axis in (0, 1))
+    return float(steps / ranks.std()) if ranks.any() else math.inf
 
 
 def _has_word(name: str, pattern: str) -> bool:

@@ -78,6 +78,8 @@ def page_plane(page: Any) -> Plane:
     if max(ends) > path.stat().st_size:
         raise _cut_short(path)
     key = page.keyframe
+    if key.is_tiled:
+        check_shape(path, (key.tiledepth, key.tilelength, key.tilewidth), np.dtype(key.dtype))
     if key.is_final and key.samplesperpixel == 1 and page.is_contiguous:
         if page.dataoffsets[0] + key.nbytes > path.stat().st_size:
             raise _cut_short(path)
