@@ -132,7 +132,7 @@ class RawForm(QDialog):
     @property
     def _stored(self) -> np.dtype:
         order = _BYTE_ORDERS[self.byte_order.currentText()]
-        return np.dtype(self.voxel_type.currentText()).newbyteorder(order)
+        return np.dtype(order + np.dtype(self.voxel_type.currentText()).str[1:])
 
     @property
     def _slices_in_file(self) -> int:

@@ -21,6 +21,7 @@ def read_ome_zarr(path: Path, dataset: str | None = None) -> Volume:
     if dataset is not None and dataset.strip("/") not in images:
         images.update(_named(root, dataset.strip("/")))
     sizes = {name: array.size for name, (array, _) in images.items() if array.ndim > 2}
+    notes: tuple[str, ...]
     if len(images) == 1 and dataset is None:
         name, notes = next(iter(images)), ()
     else:

@@ -164,7 +164,7 @@ def _inspect(path: Path, as_indices: bool) -> _Slice:
             return _Slice(PicturePlane(path, as_indices), picture_layout(path))
         with tifffile.TiffFile(path) as tiff:
             page = tiff.pages.first
-            has_pages = any(not other.keyframe.is_reduced for other in tiff.pages[1:2])
+            has_pages = any(not other.aspage().is_reduced for other in tiff.pages[1:2])
             # A slice that was cut from an ImageJ stack may still state the stack's count.
             images = (tiff.imagej_metadata or {}).get("images", 1)
             if has_pages or (images > 1 and tiff.filehandle.size > images * page.nbytes):

@@ -11,6 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
+from napari_morphflow.blocks import Array
 from napari_morphflow.io.readers.axes import Axes, find_axes
 from napari_morphflow.io.readers.checks import (
     UnreadableFile,
@@ -58,7 +59,7 @@ def read_tiff(path: Path) -> Volume:
         series = max(tiff.series, key=lambda series: series.size)
         notes: tuple[str, ...] = ()
         if series.keyframe.imagedepth > 1 or _samples_are_slices(series):
-            data = _single_page_volume(path, series)
+            data: Array = _single_page_volume(path, series)
         elif tiff.is_ome or (len(tiff.series) == 1 and series.kind not in ("uniform", "generic")):
             data, notes = _series_array(path, tiff, series)
             if len(tiff.series) > 1:

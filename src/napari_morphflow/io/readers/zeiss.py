@@ -24,6 +24,8 @@ _SLICES_PER_STORAGE = 100
 
 
 class _Container(olefile.OleFileIO):
+    fat: Any
+
     def loadfat_sect(self, sect: Any) -> int | None:
         # olefile copies the whole table for each sector of it: minutes, for a large scan.
         table, self.fat = self.fat, self.fat[:0]
