@@ -70,6 +70,12 @@ def test_a_pair_shows_progress_and_prints_the_findings(command, out):
     assert (out / "zarr.json").read_bytes() == record
 
 
+def test_a_shells_order_of_the_scans_is_pointed_out(command, out):
+    for scans, noted in [(sorted(SCANS), True), (SCANS, False)]:
+        printed = command("run", *scans, "-o", out, "--memory-limit", "1kB")[1]
+        assert ("not in the order of their numbers" in printed) == noted
+
+
 def test_options_win_over_the_file_and_the_file_over_the_paper(command, out, tmp_path):
     file = tmp_path / "lab.toml"
     file.write_text("warps = 9\niterations = 8\nend_level = 3\n")

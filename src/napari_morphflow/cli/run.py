@@ -14,6 +14,7 @@ from napari_morphflow.cli.settings import (
 )
 from napari_morphflow.io.read import read_volume
 from napari_morphflow.io.volume import Volume
+from napari_morphflow.monitor import phase, watched_by
 from napari_morphflow.pipeline.cracks import track_cracks
 from napari_morphflow.pipeline.resources import Resources
 from napari_morphflow.pipeline.saved_run import open_run, save
@@ -84,15 +85,16 @@ def execute(options: argparse.Namespace) -> None:
         refine=options.refine,
     )
     _print_scans(series)
+    if options.scans == sorted(options.scans) != sorted(options.scans, key=_by_numbers):
+        print("Note: the scans are not in the order of their numbers. Put a pattern in quotes.")
     try:
-        with progress(options.quiet) as monitor:
-            results = series.run(resources, options.output, options.overwrite, monitor)
-        with progress(options.quiet) as monitor:
-            saved = open_run(options.output, scans=series.scans).cracks
-            cracks = saved
+        with progress(options.quiet) as monitor, watched_by(monitor):
+            with phase(0, 0.9):
+                results = series.run(resources, options.output, options.overwrite, monitor)
+            cracks = saved = open_run(options.output, scans=series.scans).cracks
             if not cracks or options.sensitivity not in (None, cracks[0].sensitivity):
-                sensitivity = options.sensitivity or 1.0
-                cracks = track_cracks(results, sensitivity=sensitivity, monitor=monitor)
+                with phase(0.9, 1):
+                    cracks = track_cracks(results, sensitivity=options.sensitivity or 1.0)
         print_findings(results, cracks)
         if saved is None:
             save(results, options.output, cracks=cracks, overwrite=True)

@@ -1,27 +1,28 @@
 """From scans to results: one pair, or the stages of a test."""
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from napari_morphflow.blocks import Array, Box, read_box
+from napari_morphflow.blocks import Array
 from napari_morphflow.io.store import PathLike
 from napari_morphflow.io.volume import Volume
-from napari_morphflow.monitor import Monitor, check_cancelled, phase, watched_by
+from napari_morphflow.monitor import Monitor, phase, report, watched_by
 from napari_morphflow.pipeline.compose import compose
-from napari_morphflow.pipeline.levels import check_size
 from napari_morphflow.pipeline.maps import carry_to_deformed
-from napari_morphflow.pipeline.origins import stage_of
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.refine import refine_stage
 from napari_morphflow.pipeline.resources import Resources, check_memory
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.saving import GrowingRun, StageTarget
-from napari_morphflow.pipeline.scans import as_volume, check_mask, on_voxel_size
+from napari_morphflow.pipeline.scans import as_volume
+from napari_morphflow.pipeline.series_inputs import (
+    check_contents,
+    checked_load,
+    checked_scans,
+    per_stage,
+)
 from napari_morphflow.pipeline.stage import solve_stage
 
 
@@ -125,15 +126,15 @@ class Series:
                 f"The parameters are a {type(parameters).__name__}. Give Parameters(...), and "
                 "pass a mask as mask=."
             )
-        self.scans = _checked_scans(scans)
+        self.scans = checked_scans(scans)
         self.mask = None if mask is None else as_volume(mask, "mask")
         stages = len(self.scans) - 1
         numbered = [f"Stage {number}" for number in range(1, stages + 1)]
         self.labels = [
             number if label in (None, "") else str(label)
-            for label, number in zip(_per_stage(labels, stages, "labels"), numbered, strict=True)
+            for label, number in zip(per_stage(labels, stages, "labels"), numbered, strict=True)
         ]
-        self.loads = [_checked_load(load) for load in _per_stage(loads, stages, "loads")]
+        self.loads = [checked_load(load) for load in per_stage(loads, stages, "loads")]
         self.refine = refine
 
     def run(
@@ -147,7 +148,7 @@ class Series:
         with _keeping(finished), watched_by(monitor), ExitStack() as stack:
             shape, stages = self.scans[0].data.shape, len(self.labels)
             check_memory(shape, self.parameters, stages, resources, output is not None)
-            self._check_contents()
+            check_contents(self.scans, self.mask)
             run = None
             if output is not None:
                 run = GrowingRun(
@@ -162,23 +163,10 @@ class Series:
                 run.rename(self.labels, self.loads)
             for stage in range(stages):
                 self._add_stage(stage, finished, resources, run, monitor)
+            report(1.0)
             if run is not None:
                 run.complete()
-            if monitor is not None and monitor.on_progress is not None:
-                monitor.on_progress(1.0, "Done")
         return finished
-
-    def _check_contents(self) -> None:
-        """Refuse now what the engine would refuse only on reaching that stage."""
-        if self.mask is not None:
-            check_mask(self.mask.data, tuple(self.scans[0].data.shape))
-        for number, scan in enumerate(self.scans[2:], 2):
-            check_size(tuple(scan.data.shape), Parameters())
-            if _is_blank(scan.data):
-                raise ValueError(
-                    f"The scan of stage {number} is blank: its voxels are all alike, or are not "
-                    "finite. Check that it is the right file and that it was read whole."
-                )
 
     def _add_stage(
         self,
@@ -265,75 +253,3 @@ class Series:
             target=target and target.aside("increment"),
         )
         return compose(before, step)
-
-
-def split_series(scans: Any) -> list[Any]:
-    """Return the scans of a list or of a 4D array, none of them read."""
-    data = scans.data if isinstance(scans, Volume) else scans
-    if not hasattr(data, "shape"):
-        if isinstance(data, str | bytes) or not isinstance(data, Iterable):
-            raise ValueError(
-                f"The scans are a {type(data).__name__}. Give a list of scans or one 4D array; "
-                "read_volume opens a file."
-            )
-        return list(data)
-    if len(data.shape) != 4 or (data.shape[-1] in (3, 4) and data.shape[0] > 4):
-        raise ValueError(
-            f"The scans are one array of shape {tuple(data.shape)}. Give a list of grey 3D scans, "
-            "or one 4D array as (stage, z, y, x)."
-        )
-    whole = scans if isinstance(scans, Volume) else Volume(data)
-    return [stage_of(whole, index) for index in range(data.shape[0])]
-
-
-def _checked_scans(scans: Any) -> list[Volume]:
-    listed = split_series(scans)
-    if len(listed) < 2:
-        raise ValueError(
-            f"A run needs the reference and at least one deformed scan, but got {len(listed)}."
-        )
-    reference = as_volume(listed[0], "reference")
-    volumes = [reference]
-    for number, scan in enumerate(listed[1:], 1):
-        role = f"scan of stage {number}" if len(listed) > 2 else "deformed scan"
-        volumes.append(on_voxel_size(as_volume(scan, role), reference.voxel_size))
-    return volumes
-
-
-def _is_blank(data: Array) -> bool:
-    """Read from the middle outwards, so that the first slices settle it for a real scan."""
-    depth, *plane = data.shape
-    slabs = Box.whole(data.shape).split((8, 256, plane[1]))
-    seen = np.empty(0, data.dtype)
-    for slab in sorted(slabs, key=lambda slab: abs(slab.start[0] - depth // 2)):
-        check_cancelled()
-        block = read_box(data, slab)
-        if (values := block[np.isfinite(block)]).size:
-            seen = np.union1d(seen, [values.min(), values.max()])
-        if seen.size > 1:
-            return False
-    return True
-
-
-def _per_stage(values: Iterable[Any] | None, stages: int, name: str) -> Sequence[Any]:
-    if values is None:
-        return [None] * stages
-    single = isinstance(values, str) or not isinstance(values, Iterable)
-    listed = [values] if single else list(values)
-    if len(listed) != stages:
-        raise ValueError(
-            f"There are {len(listed)} {name} for {stages} stage(s). Give one for each deformed "
-            "scan, and none for the reference."
-        )
-    return listed
-
-
-def _checked_load(load: Any) -> float | None:
-    if load is None:
-        return None
-    try:
-        if math.isfinite(number := float(load)):
-            return number
-    except (TypeError, ValueError):
-        pass
-    raise ValueError(f"A load is {load!r}. Give a number, or None, and put any text in its label.")
