@@ -6,13 +6,13 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
 import napari_morphflow as mf
 from napari_morphflow.blocks import Array, Box
 from napari_morphflow.parallel import each
-from napari_morphflow.pipeline.maps import carry_to_deformed
 from napari_morphflow.synthetic import Crack, Scene, write_pair
 
 
@@ -57,12 +57,12 @@ def main() -> None:
         "Displacement without rigid motion": partial(mf.Result.motion, remove_rigid=True),
         "Warped scan": mf.Result.warped,
         "Residual": mf.Result.residual,
-        "Mask carried to the raw stage": lambda result: carry_to_deformed(result.mask, result),
+        "Mask carried to the raw stage": lambda result: mf.carry_to_deformed(result.mask, result),
     }
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         in_memory = true_result(parser.parse_args().size, Path(folder))
         mf.save(in_memory, Path(folder, "run.zarr"))
-        results = in_memory, mf.load(Path(folder, "run.zarr"))
+        results = in_memory, cast(mf.Result, mf.load(Path(folder, "run.zarr")))
         print("| ms for a z / y / x slice | in memory | saved run |\n|---|---|---|")
         for title, make in maps.items():
             cells = [

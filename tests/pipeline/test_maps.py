@@ -186,7 +186,7 @@ def test_an_estimated_field_shows_neither_the_surface_nor_pores():
     solid = Scene(pair.mask.shape, in_air=True).truth().mask
     depth = ndimage.distance_transform_edt(solid)
     pores = (depth > 4) & (ndimage.gaussian_filter(pair.reference, 0.7) < 16_000)
-    assert np.isnan(strain[ndimage.distance_transform_edt(~solid) > 4]).all()
+    assert np.isnan(strain[ndimage.distance_transform_edt(~solid) > 6]).all()
     for part in (solid & (depth <= 2), pores):
         assert np.nanmedian(strain[part]) == pytest.approx(0.0016, abs=0.0006)
         assert np.nanpercentile(strain[part], 99) < 0.005

@@ -1,7 +1,8 @@
 """Strain from a displacement field, one box at a time."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -31,17 +32,29 @@ def strain(
     field: Field, box: Box, name: str, *, gauge: float | None = None, remove_rigid: bool = False
 ) -> np.ndarray:
     """Return one of `STRAINS` in a box of the field's grid; NaN outside the mask."""
+    differentiate = partial(_gradient, field, box, gauge=gauge)
+    return strain_from(field, differentiate, name, remove_rigid=remove_rigid)
+
+
+def strain_from(
+    field: Field,
+    differentiate: Callable[[set[tuple[int, int]]], Tensor],
+    name: str,
+    *,
+    remove_rigid: bool = False,
+) -> np.ndarray:
+    """Return one of `STRAINS`, given a function that finds ∂u_i/∂x_j for a set of (i, j)."""
     if name in COMPONENTS:
         i, j = _axes(name)
         if not remove_rigid:
-            gradient = _gradient(field, box, {(i, j), (j, i)}, gauge)
+            gradient = differentiate({(i, j), (j, i)})
             return (gradient[i, j] + gradient[j, i]) / 2
         turn = field.rigid.rotation.tolist()
-        gradient = _gradient(field, box, {(k, m) for k in range(3) for m in (i, j)}, gauge)
+        gradient = differentiate({(k, m) for k in range(3) for m in (i, j)})
         turned = _total(turn[k][i] * gradient[k, j] + turn[k][j] * gradient[k, i] for k in range(3))
         return (turned + (turn[i][j] + turn[j][i] - 2 * (i == j))) / 2
 
-    gradient = _gradient(field, box, {(i, j) for i in range(3) for j in range(3)}, gauge)
+    gradient = differentiate({(i, j) for i in range(3) for j in range(3)})
     if name.startswith("green_"):
         return _green(gradient, *_axes(name))
     if name == "volumetric":
