@@ -16,9 +16,8 @@ from pathlib import Path
 
 import napari
 import numpy as np
-from qtpy.QtCore import QEvent, QPointF, Qt
+from qtpy.QtCore import QEvent, QEventLoop, QPointF, Qt, QTimer
 from qtpy.QtGui import QMouseEvent
-from qtpy.QtTest import QTest
 from qtpy.QtWidgets import QApplication
 
 import napari_morphflow as mf
@@ -59,6 +58,12 @@ def cracked_result(size: int) -> mf.Result:
     )
 
 
+def pause(milliseconds: int) -> None:
+    loop = QEventLoop()
+    QTimer.singleShot(milliseconds, loop.quit)
+    loop.exec()
+
+
 def finish(dock: ScanlineDock) -> None:
     while dock.sampling.busy:
         time.sleep(0.0005)
@@ -78,7 +83,7 @@ def drag(viewer: napari.Viewer, dock: ScanlineDock) -> np.ndarray:
     send(QEvent.Type.MouseButtonPress, 0, LEFT, LEFT)
     times = []
     for move in range(1, MOVES + 1):
-        QTest.qWait(30)  # napari paints its own canvas here.
+        pause(30)  # napari paints its own canvas here.
         before, start = dock.plot.curves[0].profile.points, time.perf_counter()
         send(QEvent.Type.MouseMove, move * PIXELS_PER_MOVE, NONE, LEFT)
         finish(dock)
@@ -99,14 +104,14 @@ def measure(viewer: napari.Viewer, view: RunView, result: mf.Result, where: str)
             view.set_stages([replace(result)])  # which empties every cache
             dock.lines.set_lines([mf.Scanline(centre - half, centre + half, width=width)])
             dock.layer.take_mouse("direct")
-            QTest.qWait(50)
+            pause(50)
             combo = dock.plot_controls.subject
             combo.setCurrentIndex(combo.findData(subject))
             finish(dock)
             times = []
             for fraction in (0.5, 1):
                 viewer.scene.camera.center = tuple(points_at(dock.lines.lines[0], fraction))
-                QTest.qWait(50)
+                pause(50)
                 times.append(drag(viewer, dock))
             median, slow = np.quantile(times, (0.5, 0.95))
             plotted = combo.currentText() + (f", gauge length {gauge}" if gauge else "")

@@ -32,7 +32,12 @@ def test_interpolation_agrees_with_scipy_for_any_store(seed, shape, dtype):
     volume = random.uniform(0, 255, shape).astype(dtype)
     points = random.uniform(-0.5, np.array(shape) - 0.5, (50, 3)).round(3)
     expected = ndimage.map_coordinates(volume.astype(float), points.T, order=1, mode="nearest")
-    for array in (volume, Counted(volume, (3, 4, 5)), da.from_array(volume, 7)):
+    for array in (
+        volume,
+        np.asfortranarray(volume),
+        Counted(volume, (3, 4, 5)),
+        da.from_array(volume, 7),
+    ):
         np.testing.assert_allclose(array_probe(array, BlockCache())(points), expected, atol=1e-4)
 
 
@@ -70,12 +75,13 @@ def test_the_cache_keeps_to_its_limit_and_boxes_stay_right():
 
 
 @pytest.mark.parametrize("name", STRAINS)
-def test_strain_at_points_equals_the_map(name):
+@pytest.mark.parametrize("remove_rigid", [False, True])
+def test_strain_at_points_equals_the_map(name, remove_rigid):
     random = np.random.default_rng(1)
     grid = (7, 8, 9)
     displacement = random.normal(0, 0.1, (3, *grid)).astype(np.float32)
     field = Field(displacement, random.random(grid) < 0.8, 2, (14, 16, 18), (3.0, 2.0, 1.0))
     indices = random.integers(0, grid, (600, 3)).T
-    expected = strain(field, Box.whole(grid), name)[tuple(indices)]
+    expected = strain(field, Box.whole(grid), name, remove_rigid=remove_rigid)[tuple(indices)]
     assert np.isfinite(expected).mean() > 0.4
-    np.testing.assert_allclose(strain_at(field, name, indices), expected, atol=1e-6)
+    np.testing.assert_allclose(strain_at(field, name, remove_rigid, indices), expected, atol=1e-6)

@@ -294,10 +294,14 @@ def test_lines_are_saved_with_the_run_and_come_back(viewer, qtbot, tmp_path):
     lines = [mf.Scanline((9, 4, 28), (9, 44, 28), width=3, gauge=(0.4, 0.7), name="<b>Notch")]
     state = {"scanlines": {"subject": "zz"}}
     mf.save(stage(1, ""), tmp_path / "run.zarr", scanlines=lines, state=state)
+    viewer.add_image(RAMP, scale=(3, 2, 1), units="um", name="Another scan")
+    user = User(viewer, qtbot)
     run_dock = open_dock(viewer, "Run")
     run_dock.open(tmp_path / "run.zarr")
     qtbot.wait_until(lambda: run_dock.view.layers.get("map") is not None, timeout=60_000)
-    user = User(viewer, qtbot)
+    open_dock(viewer, "Scanlines")
+    user.settle()
+    viewer.reset_view()
     assert user.dock.lines.lines == lines
     assert [profile.quantity for profile in user.profiles] == ["Strain zz"]
     assert user.dock.gauge.text().startswith("Opening 20.0 µm")

@@ -38,7 +38,7 @@ def rows_of(page, chapter):
 
 @pytest.fixture(scope="module")
 def stages():
-    return [stage_with(0), stage_with(1.5, label=MARKUP, warnings=(MARKUP,))]
+    return [stage_with(0), stage_with(1.5, label=MARKUP, warnings=(MARKUP,), load=1234.5)]
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +56,8 @@ def test_the_findings_and_figures(page, stages):
     assert second == f"{MARKUP}: one crack, up to 30 µm wide"
     (crack,) = rows_of(page, "Findings")
     assert float(crack["Mean opening (µm)"]) == pytest.approx(30, abs=0.5)
+    assert float(crack["Area (mm²)"]) == pytest.approx(0.8 * 0.88, rel=0.1)
+    assert crack["Load"] == "1234.5"
     assert [float(row["Opening (µm)"]) for row in rows_of(page, "Scanlines")] == [0, 30]
     quality = rows_of(page, "Quality")[1]
     assert float(quality["SSIM after"]) == pytest.approx(stages[1].quality().ssim, abs=1e-3)

@@ -1,16 +1,10 @@
 """Displacement and strain at scattered samples, without computing the blocks around them."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from napari_morphflow.analysis.field import Field
 from napari_morphflow.analysis.probing import take
-from napari_morphflow.analysis.strain import strain
-from napari_morphflow.blocks import Box
-
-# A sample and its six neighbours, as (3, 7).
-_STENCIL = np.column_stack([np.zeros(3, int), np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+from napari_morphflow.analysis.strain import strain_from
 
 
 def displacement_at(field: Field, indices: np.ndarray) -> np.ndarray:
@@ -18,22 +12,21 @@ def displacement_at(field: Field, indices: np.ndarray) -> np.ndarray:
     return np.where(take(field.mask, indices), take(field.displacement, indices), np.nan)
 
 
-def strain_at(field: Field, name: str, indices: np.ndarray) -> np.ndarray:
-    """Return the strain, with no gauge length, at (3, n) samples.
-
-    Their neighbourhoods are laid in a row as one small field, so one pass does them all.
-    """
+def strain_at(field: Field, name: str, remove_rigid: bool, indices: np.ndarray) -> np.ndarray:
+    """Return the strain, with no gauge length, at (3, n) samples, as its map has it."""
     keys, back = np.unique(np.ravel_multi_index(tuple(indices), field.grid), return_inverse=True)
-    wanted = np.array(np.unravel_index(keys, field.grid))[:, None] + _STENCIL[:, :, None]
-    wanted = wanted.reshape(3, -1)
-    present = wanted.clip(0, np.array(field.grid)[:, None] - 1)
-
-    grid = (3, 3, 3 * len(keys))
-    places = (1 + _STENCIL)[:, :, None] + np.outer((0, 0, 3), np.arange(len(keys)))[:, None]
-    z, y, x = places.reshape(3, -1)
-    displacement, mask = np.zeros((3, *grid), np.float32), np.zeros(grid, bool)
-    displacement[:, z, y, x] = take(field.displacement, present)
-    mask[z, y, x] = take(field.mask, present).astype(bool) & (present == wanted).all(axis=0)
-
-    row = replace(field, displacement=displacement, mask=mask)
-    return strain(row, Box((1, 1, 1), (2, 2, grid[2] - 1)), name)[0, 0, ::3][back]
+    centres = np.array(np.unravel_index(keys, field.grid))
+    here, measured = take(field.displacement, centres), take(field.mask, centres).astype(bool)
+    gradient = {}
+    for j, size in enumerate(field.grid):
+        change, count = np.zeros(here.shape, np.float32), np.zeros(len(keys), np.float32)
+        for side in (-1, 1):
+            beside = centres.copy()
+            beside[j] = (centres[j] + side).clip(0, size - 1)
+            usable = measured & take(field.mask, beside).astype(bool) & (beside[j] != centres[j])
+            change += (take(field.displacement, beside) - here) * (usable * np.float32(side))
+            count += usable
+        change /= np.where(count > 0, count, np.nan)
+        for i in range(3):
+            gradient[i, j] = change[i] * float(field.spacing[i] / (field.spacing[j] * field.step))
+    return strain_from(field, lambda _: gradient, name, remove_rigid=remove_rigid)[back]

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.blocks import Array, Box, Shape
+from napari_morphflow.blocks import Array, Box, Shape, read_box
 from napari_morphflow.lazy import read
 from napari_morphflow.monitor import check_cancelled
 
@@ -73,8 +73,8 @@ class CachedArray:
         for position in itertools.product(*ranges):
             box = self._box_at(position)
             part = box.overlap(wanted)
-            block = self._read(position)[(..., *part.within(box).slices)]
-            values[(..., *part.within(wanted).slices)] = block
+            z, y, x = part.within(wanted).slices
+            values[..., z, y, x] = read_box(self._read(position), part.within(box))
         return values
 
     def take(self, indices: np.ndarray) -> np.ndarray:
@@ -84,7 +84,7 @@ class CachedArray:
         values = np.empty((*self.shape[:-3], len(order)), self.dtype)
         for group in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
             block = self._read(tuple(positions[:, group[0]].tolist()))
-            values[..., group] = block[(..., *inner[:, group])]
+            values[..., group] = take(block, inner[:, group])
         return values
 
     def _box_at(self, position: Shape) -> Box:
@@ -109,7 +109,14 @@ def cached(array: Array, cache: BlockCache) -> Array:
 
 
 def take(array: np.ndarray | CachedArray, indices: np.ndarray) -> np.ndarray:
-    return array.take(indices) if isinstance(array, CachedArray) else array[(..., *indices)]
+    """Return the values at (3, n) whole-number indices, as (..., n)."""
+    if isinstance(array, CachedArray):
+        return array.take(indices)
+    if not array.flags.c_contiguous:
+        return array[(..., *indices)]
+    # One flat index is several times faster than three.
+    (z, y, x), (rows, columns) = indices, array.shape[-2:]
+    return array.reshape(*array.shape[:-3], -1).take((z * rows + y) * columns + x, axis=-1)
 
 
 def computed_in_blocks(array: Array, cache: BlockCache) -> Take:

@@ -97,7 +97,7 @@ class ExportButton(QWidget):
             _add(self.menu, "Press Run first, or open a saved run", None)
             return
         choice, stages, cracks = choice_of(view), list(view.stages), view.cracks
-        options = {"gauge": choice.gauge, "remove_rigid": choice.remove_rigid}
+        options: dict[str, Any] = {"gauge": choice.gauge, "remove_rigid": choice.remove_rigid}
         self._add_maps(view)
 
         fields = shown_stages(view, replace(choice, name=DEFAULT_MAP))

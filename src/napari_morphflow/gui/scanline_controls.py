@@ -36,11 +36,11 @@ class PlotControls(QWidget):
         self.level.setValue(PlotChoice.level)
         self.pyramid = narrow_combo("How the scan is coarsened.")
         set_choices(self.pyramid, [(kind.capitalize(), kind) for kind in PYRAMIDS])
-        self._level_row = row(self.level, self.pyramid)
-        self._form = form_layout(self)
-        self._form.addRow("Plot", self.subject)
-        self._form.addRow("Overlay", self.overlay)
-        self._form.addRow("Level", self._level_row)
+        self._level_label, self._level_row = QLabel("Level"), row(self.level, self.pyramid)
+        form = form_layout(self)
+        form.addRow("Plot", self.subject)
+        form.addRow("Overlay", self.overlay)
+        form.addRow(self._level_label, self._level_row)
         self.subject.currentIndexChanged.connect(self._on_subject)
         self.overlay.currentIndexChanged.connect(self._on_overlay)
         self.pyramid.currentIndexChanged.connect(self._announce)
@@ -97,7 +97,7 @@ class PlotControls(QWidget):
         self.changed.emit()
 
     def _show_level(self) -> None:
-        for widget in (self._level_row, self._form.labelForField(self._level_row)):
+        for widget in (self._level_label, self._level_row):
             widget.setVisible(self._wants_pyramid())
         self.pyramid.setVisible(self.overlay.currentData() == "levels")
 

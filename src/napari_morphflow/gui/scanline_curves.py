@@ -89,7 +89,7 @@ def subjects(viewer: ViewerModel, view: RunView | None) -> list[tuple[str, Any]]
             if has_scans(view.stages) or not any(map(_needs_scans, names)):
                 choices.append((title, key))
     choices.append(("Visible scans", VISIBLE))
-    own = [] if view is None else view.layers
+    own: Any = [] if view is None else view.layers
     return choices + [(f"Layer: {x.name}", x) for x in volumes_in(viewer) if x not in own]
 
 
@@ -129,6 +129,7 @@ class CurveMaker:
             current,
             self._lines.placement.voxel_size,
             options,
+            Parameters() if view is None else view.stages[0].parameters,
             gauged=self._measured(view, options)[view.stage] if view and on_stage else None,
             raw=view.stages[view.stage] if view and view.raw and on_stage else None,
         )
@@ -205,6 +206,7 @@ class _Plan:
     current: int
     voxel_size: VoxelSize | None
     options: MapChoice
+    parameters: Parameters
     gauged: Result | None
     raw: Result | None  # the stage that is shown as scanned
 
@@ -244,7 +246,9 @@ class _Plan:
             )
             changed = self.options.increment and not _needs_scans(source.map)
             return replace(profile, quantity=f"{profile.quantity}, change") if changed else profile
-        parameters = Parameters(pyramid=source.pyramid) if source.level else None
+        parameters = None
+        if source.level:
+            parameters = self.parameters.replace(pyramid=source.pyramid, operators=None)
         probe = self.sampler.scan_probe(source.scan, source.level, parameters)
         matrix = np.eye(4) if source.transform is None else source.transform
 

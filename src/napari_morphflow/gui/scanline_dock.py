@@ -15,7 +15,7 @@ from napari_morphflow.gui.export_menu import ask_for_file
 from napari_morphflow.gui.latest import Latest, single_shot
 from napari_morphflow.gui.layers import unwrapped
 from napari_morphflow.gui.placement import Placement
-from napari_morphflow.gui.run_view import RunFollower
+from napari_morphflow.gui.run_view import RunFollower, RunView, run_view_of
 from napari_morphflow.gui.scanline_controls import LineControls, PlotControls
 from napari_morphflow.gui.scanline_curves import CurveMaker, Drawing, subjects, volumes_in
 from napari_morphflow.gui.scanline_layer import ScanlineLayer
@@ -38,7 +38,7 @@ class ScanlineDock(QWidget):
         self._run = RunFollower(viewer, self)
         self._anchor: Image | None = None  # Before a run, the layer whose voxels the lines count
         self._plotted: Any = None
-        self._asked: Any = None
+        self._to_restore = True
         self.lines = ScanlineSet(viewer, self)
         self.layer = ScanlineLayer(viewer, self.lines)
         self.sampling = Latest(self)
@@ -60,16 +60,20 @@ class ScanlineDock(QWidget):
         self.details = folded("Name and position", self.line_controls.details)
         self._lay_out()
         self._connect()
-        self._restore()
         self._refresh()
+
+    @property
+    def _view(self) -> RunView | None:
+        """The run, as long as it has a layer in the viewer."""
+        return run_view_of(self._viewer)
 
     def _lay_out(self) -> None:
         layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 6, 6, 4)
         layout.setSpacing(5)
         layout.addWidget(row(self.draw_button, self.through_button, self.delete_button))
-        for widget in (self.line_controls, self.details, self.plot_controls):
-            layout.addWidget(widget)
+        for form in (self.line_controls, self.details, self.plot_controls):
+            layout.addWidget(form)
         layout.addWidget(self.plot, stretch=1)
         for widget in (self.gauge, self.message, self.export_button):
             layout.addWidget(widget)
@@ -81,11 +85,11 @@ class ScanlineDock(QWidget):
         self.plot.gauge_moved.connect(lambda *gauge: self.lines.edit(gauge=gauge))
         self.plot.hovered.connect(self.layer.hover)
         self.plot.clicked.connect(self._go_to)
-        self.sampling.answered.connect(self._show)
+        self.sampling.answered.connect(lambda answer: self._show(*answer))
         self.sampling.failed.connect(self._show_failure)
         self.sampling.delayed.connect(self._on_delay)
         self._run.changed.connect(self._on_data)
-        self._run.restored.connect(self._restore)
+        self._run.restored.connect(self._on_restored)
         for event, slot in self._viewer_events():
             event.connect(slot)
 
@@ -110,18 +114,16 @@ class ScanlineDock(QWidget):
         super().showEvent(event)
         self._soon.start()
 
-    def _restore(self) -> None:
-        """Take over the lines of a run. A run that has none gets those drawn before it."""
-        if (view := self._run.view) is None:
-            return
-        if state := view.state.get(_STATE):
-            self.plot_controls.restore(state)
-        saved = list(view.scanlines)
-        self._place_lines()
-        self.lines.set_lines(
-            saved or self.lines.lines, (state or {}).get("line", 0) if saved else None
-        )
+    def _on_restored(self) -> None:
+        self._to_restore = True  # Its layers may come later.
         self._soon.start()
+
+    def _restore(self, view: RunView) -> None:
+        """Take over the lines of a run. A run that has none gets those drawn before it."""
+        self._to_restore, state = False, view.state.get(_STATE, {})
+        if state:
+            self.plot_controls.restore(state)
+        self.lines.set_lines(view.scanlines or self.lines.lines, state.get("line"))
 
     def _on_layers(self, event: Any) -> None:
         if event.type == "removed":
@@ -142,16 +144,18 @@ class ScanlineDock(QWidget):
 
     def _refresh(self) -> None:
         self._place_lines()
-        self.plot_controls.offer(subjects(self._viewer, self._run.view))
+        if self._to_restore and self._view is not None:
+            self._restore(self._view)
+        self.plot_controls.offer(subjects(self._viewer, self._view))
         for widget in (self.draw_button, self.through_button):
             widget.setEnabled(bool(volumes_in(self._viewer)))
         self._redraw()
 
     def _place_lines(self) -> None:
         """Count the lines in voxels of the run's reference or, before a run, of the finest scan."""
-        view, layers, before = self._run.view, volumes_in(self._viewer), self._anchor
+        view, layers, before = self._view, volumes_in(self._viewer), self._anchor
         units = self._viewer.layers.units
-        if view is not None and any(layer in view.layers for layer in layers):
+        if view is not None:
             self._anchor, placement = None, view.placement
         elif layers:
             self._anchor = min(layers, key=lambda layer: _voxel_volume(layer, units))
@@ -186,7 +190,7 @@ class ScanlineDock(QWidget):
         self._redraw()
 
     def _remember(self) -> None:
-        if (view := self._run.view) is not None:
+        if (view := self._view) is not None and not self._to_restore:
             view.scanlines = list(self.lines.lines)
             view.state[_STATE] = self.plot_controls.state() | {"line": self.lines.index}
 
@@ -199,23 +203,23 @@ class ScanlineDock(QWidget):
             if not self.lines.lines:
                 raise ValueError("Press Draw, then drag across the crack in the image.")
             choice = self.plot_controls.choice
-            work = self._maker.plan(self._run.view, choice)
+            work = self._maker.plan(self._view, choice)
         except ValueError as advice:
             self.sampling.cancel()
             self._show(Drawing([], 0, ""))
             self.message.say(str(advice))
             return
-        self._asked = (choice, self.lines.index, [(x.start, x.stop) for x in self.lines.lines])
-        self.sampling.request(work)
+        asked = (choice, self.lines.index, [(x.start, x.stop) for x in self.lines.lines])
+        self.sampling.request(lambda: (work(), asked))
 
     def _on_delay(self) -> None:
         if not self._slow.isActive() and self.message.text() != _READING:
             self._slow.start()
 
-    def _show(self, drawing: Drawing) -> None:
+    def _show(self, drawing: Drawing, asked: Any = None) -> None:
         self._slow.stop()
         line = self.lines.current
-        shown = (self._asked, [curve.profile.title for curve in drawing.curves])
+        shown = (asked, [curve.profile.title for curve in drawing.curves])
         self.plot.show_curves(drawing.curves, drawing.length, keep_heights=shown == self._plotted)
         self._plotted = shown
         self.plot.show_gauge(line.gauge if line and drawing.gauge else None)

@@ -104,7 +104,7 @@ class ScanlinePlot(ThemedPlot):
         low, high = self._heights or (0.0, 1.0)
         span = high - low or abs(high) or 1.0
         # The legend gets room of its own above the curves.
-        legend = len(self.legend.items) * 1.2 * self.fontMetrics().height()
+        legend = len(self.legend.items) * 1.35 * self.fontMetrics().height()
         covered = min(legend / max(self.plotItem.vb.height(), 1), 0.4)
         headroom = 0.06 + covered / (1 - covered)
         self.plotItem.vb.setRange(

@@ -70,7 +70,7 @@ class ScanlineSet(QObject):
         """Move the slice to a voxel, and leave the lines where they are."""
         if self.slice is not None and voxel is not None:
             dims, axis, self._riding = self._viewer.dims, self.slice[0], []
-            world = self.placement.to_world(np.round(voxel), self._viewer.layers.units)
+            world = self.placement.to_world(np.rint(np.asarray(voxel)), self._viewer.layers.units)
             dims.set_point(dims.ndim - 3 + axis, world[axis])
         self.set_lines(self.lines)
 

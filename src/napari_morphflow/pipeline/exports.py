@@ -242,7 +242,7 @@ def _read_in_pieces(components: Sequence[Array], box: Box) -> np.ndarray:
 
     def fill(piece: Box) -> None:
         for index, array in enumerate(components):
-            values[(*piece.within(box).slices, index)] = read(array, piece)
+            values[..., index][piece.within(box).slices] = read(array, piece)
 
     each(fill, box.split((*box.shape[:2], _PIECE)))
     return values

@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
+from typing import Any
 
 import numpy as np
 
+from napari_morphflow.analysis.cracks.table import area_unit
 from napari_morphflow.analysis.scanline import Scanline, line_length
 from napari_morphflow.blocks import Array, Box
 from napari_morphflow.io.atomic import PathLike, checked_suffix, new_file
@@ -66,7 +68,15 @@ def export_report(
 
 
 def _findings(stages: Sequence[Result], found: Sequence[Cracks]) -> Chapter:
+    rows: list[list[Any]]
     header, rows = crack_table(found)
+    load, area = (
+        next(i for i, name in enumerate(header) if word in name) for word in ("load", "area")
+    )
+    factor, unit = area_unit(found[0].unit)
+    header[area] = f"area ({unit})"
+    for row in rows:
+        row[load], row[area] = _exact(row[load]), row[area] * factor
     # The CSV has the rest, which would make the table wider than the page.
     shown = [i for i, name in enumerate(header) if not name.startswith(("normal", "centre"))]
     shown = [i for i in shown if any(row[i] not in (None, "") for row in rows)]
@@ -100,7 +110,7 @@ def _findings(stages: Sequence[Result], found: Sequence[Cracks]) -> Chapter:
 
 def _growth(found: Sequence[Cracks]) -> Picture:
     title, curves = growth(found, "largest_opening")
-    places = loads_of(found) or [cracks.label for cracks in found]
+    places: Any = loads_of(found) or [cracks.label for cracks in found]
     figure = growth_figure({f"Crack {n}": values for n, values in curves.items()}, places, title)
     return Picture(data_url(figure), "The opening of the largest cracks.")
 
@@ -124,7 +134,7 @@ def _pictures(stages: Sequence[Result], found: Sequence[Cracks]) -> Chapter:
 
 
 def _section(stage: Result, axis: int, voxel: float) -> Section:
-    strain = stage.strain(DEFAULT_MAP)
+    strain, scan = stage.strain(DEFAULT_MAP), stage.reference
     sample = min(max(round(voxel / stage.step), 0), strain.shape[axis] - 1)
     down, right = (other for other in range(3) if other != axis)
     edges = np.array(stage.voxel_size) / 1000 if stage.voxel_size else np.ones(3)
@@ -132,7 +142,7 @@ def _section(stage: Result, axis: int, voxel: float) -> Section:
         title=f"{'zyx'[axis]} slice {sample * stage.step}",
         axes=("zyx"[down], "zyx"[right]),
         size=((stage.shape[down] - 1) * edges[down], (stage.shape[right] - 1) * edges[right]),
-        scan=stage.reference and _slice(stage.reference.data, axis, sample * stage.step),
+        scan=None if scan is None else _slice(scan.data, axis, sample * stage.step),
         scan_spacing=(edges[down], edges[right]),
         values=_slice(strain, axis, sample),
         spacing=(edges[down] * stage.step, edges[right] * stage.step),
@@ -163,7 +173,7 @@ def _scanlines(
             rows.append([title, name, gauge.opening, gauge.sliding, gauge.elongation, gauge.length])
         marks = np.multiply(line.gauge, line_length(line, stages[0].voxel_size)).tolist()
         start, stop = (", ".join(f"{v:.0f}" for v in end) for end in (line.start, line.stop))
-        caption = f"{title}, from voxel ({start}) to ({stop}) as (z, y, x), {line.width} wide."
+        caption = f"{title}, from voxel ({start}) to ({stop}) as (z, y, x), width {line.width}."
         chapter.pictures.append(Picture(data_url(profile_figure(profiles, marks)), caption))
     figures = [f"{name} ({unit})" for name in ("Opening", "Sliding", "Elongation", "Gauge length")]
     chapter.tables.append(Table(["Line", "Stage", *figures], rows))
@@ -191,9 +201,13 @@ def _quality(stages: Sequence[Result], names: Sequence[str]) -> Chapter:
 
 def _scans(stages: Sequence[Result], names: Sequence[str]) -> Chapter:
     first = stages[0]
-    scans = [("Reference", None, first.reference)]
-    scans += [(name, stage.load, stage.deformed) for stage, name in zip(stages, names, strict=True)]
-    rows = [[role, load, scan and scan.name, scan and scan.source] for role, load, scan in scans]
+    scans = [
+        ("Reference", None, first.reference),
+        *((name, stage.load, stage.deformed) for stage, name in zip(stages, names, strict=True)),
+    ]
+    rows = [
+        [role, _exact(load), scan and scan.name, scan and scan.source] for role, load, scan in scans
+    ]
     size = " × ".join(f"{edge:g}" for edge in first.voxel_size or ())
     resolution = "full resolution" if first.step == 1 else f"1/{first.step} resolution"
     if first.refined is not None:
@@ -212,6 +226,11 @@ def _parameters(stages: Sequence[Result]) -> Chapter:
         value = values[0] if len(set(values)) == 1 else "; ".join(values)
         rows.append([field.title, name, value, _setting(field.default)])
     return Chapter("Parameters", tables=[Table(["Parameter", "Name", "Value", "Default"], rows)])
+
+
+def _exact(load: Any) -> str | None:
+    """Keep the user's own figure from being rounded like a measured one."""
+    return None if load is None else f"{load:.10g}"
 
 
 def _setting(value: object) -> str:

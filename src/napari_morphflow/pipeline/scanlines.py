@@ -18,7 +18,6 @@ from napari_morphflow.analysis.probing import (
 )
 from napari_morphflow.analysis.profile import Probe, Profile, take_profile
 from napari_morphflow.analysis.scanline import Scanline
-from napari_morphflow.analysis.strain import COMPONENTS
 from napari_morphflow.blocks import Array
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.levels import pyramid_level
@@ -187,8 +186,8 @@ class Sampler:
             return lambda points: np.linalg.norm(self._vectors(result, rigid, points), axis=-1)
         if quantity == "length":
             return self._motion(result, np.eye(3)["zyx".index(name[-1])], rigid)
-        if quantity == "strain" and not gauge and not (rigid and name in COMPONENTS):
-            take = partial(strain_at, quick._field, name)
+        if quantity == "strain" and not gauge:
+            take = partial(strain_at, quick._field, name, rigid)
             return partial(interpolate, take, result.shape, result.step)
 
         def make() -> Probe:
