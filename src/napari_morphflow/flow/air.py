@@ -97,14 +97,15 @@ def _splits(sample: np.ndarray) -> list[float]:
 
 def _around(dark: np.ndarray) -> np.ndarray:
     """Return the dark voxels that surround the bright ones, or none if they are mixed in."""
-    thick = _dilated(_eroded(dark))
-    if thick.mean() < _LEAST_SHARE:
+    if dark.mean() < _LEAST_SHARE:
         return np.zeros_like(dark)
     enclosed = np.zeros(dark.shape, np.uint8)
     for axis in range(3):
         before = np.logical_or.accumulate(~dark, axis)
         enclosed += before & np.flip(np.logical_or.accumulate(np.flip(~dark, axis), axis), axis)
-    outside = thick & (enclosed < 2)
+    outside = dark & (enclosed < 2)
+    # Notches and holes are air too, but not the cracks and pores that open to the surface.
+    thick = outside | _dilated(_eroded(dark))
     labels, count = ndi.label(thick)
     reaches_out = np.bincount(labels[outside], minlength=count + 1) > _LEAST_SHARE * dark.size / 4
     air = reaches_out[labels]

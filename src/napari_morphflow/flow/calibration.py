@@ -14,7 +14,7 @@ from napari_morphflow.parallel import each
 
 _EDGE = 24
 _TENT_TAPS = np.array([1, 2, 1], np.float32) / 4
-_WHITE_SCATTER = 0.2  # of cells of four voxels, for noise that is independent in each voxel
+_WHITE_SCATTER = 0.5  # of cells of two voxels, for noise that is independent in each voxel
 _CLEAR = 0.7  # an agreement that more smoothing would not improve on
 _BLURS = (0.7, 1.1, 1.6)
 _MODEL_ERROR = 0.03  # voxels; even noise-free scans match no better than such a shift leaves
@@ -41,7 +41,7 @@ class Calibration:
     @property
     def force_noise(self) -> float:
         """How hard noise pulls on the field. It pulls harder where neighbours share it."""
-        return self.sharpness * min(self.scatter[2] / _WHITE_SCATTER, 3.0) ** T("corr", 1.0)
+        return self.sharpness / (1 + 3 * (0.07 * self.sharpness) ** 2) ** 0.5 * min(self.scatter[1] / _WHITE_SCATTER, 2.0) ** T("corr", 1.5)
 
 
 def sample_blocks(pair: Pair, grid: Grid, count: int) -> list[Box]:

@@ -10,6 +10,7 @@ from napari_morphflow.flow.calibration import Calibration
 from napari_morphflow.flow.evidence import TENSOR, Pair, gather_evidence
 from napari_morphflow.flow.grid import Grid, node_shape
 from napari_morphflow.flow.regulariser import EdgeRule, Regulariser
+from napari_morphflow.flow.spikes import remove_spikes
 from napari_morphflow.flow.tune import T
 from napari_morphflow.monitor import phase, silenced
 from napari_morphflow.parallel import each
@@ -27,12 +28,12 @@ class Round(NamedTuple):
 
 COARSEST_CELL = 8
 _ROUNDS = {
-    8: Round(2, 100, 0.03, 1.0, True),
-    4: Round(2, 60, 0.03, 1.0, True),
-    2: Round(2, 40, 0.03, 1.6, False),
-    1: Round(2, 20, 0.02, 2.0, False),
+    8: Round(2, 80, 0.07, 1.0, True),
+    4: Round(3, 40, 0.06, 1.0, True),
+    2: Round(3, 30, 0.05, 2.2, False),
+    1: Round(2, 20, 0.02, 2.8, False),
 }
-_ON_SMALL_SCANS = Round(2, 50, 0.1, 1.0, True)
+_ON_SMALL_SCANS = Round(3, 40, 0.3, 1.0, True)
 _PIN = 1e7
 _VOXEL_BLOCK = 32
 _SAMPLE_BLOCK = (32, 64, 256)
@@ -57,13 +58,13 @@ class Finisher:
         key = cell if pair.step == 1 else "s"
         plan = _ROUNDS[min(cell, COARSEST_CELL)] if pair.step == 1 else _ON_SMALL_SCANS
         plan = Round(*(T(f"{n}{key}", v) for n, v in plan._asdict().items()))
-        strength = T(f"alpha{key}", T("alpha", 1.0)) * self.smoothness * calibration.force_noise / pair.step**2.5
+        strength = T(f"alpha{key}", T("alpha", 0.7)) * self.smoothness * calibration.force_noise / pair.step**2.5
         rule = EdgeRule(
             plan.stiffness,
             calibration.scatter[min(own_cell.bit_length() - 1, 3)] * own_cell**1.5,
-            T("quiet", 1.5), T(f"cue{key}", T("cue", 2.0)), T("jump", 0.5), T("least", 0.05), T("air", 0.3),
+            T("quiet", 1.5), T(f"cue{key}", T("cue", 2.0)), T(f"jump{key}", T("jump", 0.07) if pair.step == 1 else 2.0), T("least", 0.05), T("air", 0.3), T(f"dis{key}", T("dis", 1.0) * (pair.step == 1)),
         )
-        bending = T("beta", 2.5) / cell if plan.bends else 0.0
+        bending = T("beta", 3.5) / cell if plan.bends else 0.0
         solver = Regulariser(node_shape(grid.box, cell), plan.tau, bending)
         solved = Grid(grid.box, cell, solver.field, solver.slope, solver.stress)
         grid.carry_to(solved)
@@ -75,6 +76,8 @@ class Finisher:
                 faces[0] += _PIN * (grid.box.start[axis] > self.domain.start[axis])
                 faces[-1] += _PIN * (grid.box.stop[axis] < self.domain.stop[axis])
             solver.solve(1 / (strength * cell**2), rule, plan.iterations)
+            if plan.bends:
+                remove_spikes(solver.slope, T(f'w{cell}', 4 if cell == 4 else 3), T(f'sp{cell}', T('sp', 0.005)) * cell)
         return solved
 
     def finish(self, grid: Grid, cell: int, box: Box, step: int) -> tuple[np.ndarray, np.ndarray]:

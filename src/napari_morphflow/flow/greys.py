@@ -3,11 +3,11 @@
 import numpy as np
 
 from napari_morphflow.blocks import grid_shape
-from napari_morphflow.multiscale.filters import BINOMIAL_TAPS, resample, smooth
+from napari_morphflow.multiscale.filters import BINOMIAL_TAPS, SPLINE_TAPS, resample, smooth
 from napari_morphflow.multiscale.pyramid import GAUSSIAN, shrink_array
 
 _OUTLIER = 2.5  # in robust standard deviations
-_PRIOR = 0.5
+_PRIOR = 1.0
 _SAMPLES = 20_000
 
 
@@ -72,11 +72,14 @@ def match_greys(
     )
     weight = known.astype(np.float32)
     total = local_mean(weight, coarsening) + 1e-4
-    error = first - second
-    error -= fine(mean(error))
-    square = np.square(error / np.float32(_OUTLIER * robust_spread(error[known]) + 1e-3))
-    weight /= 1 + np.square(np.minimum(square, 1e6))
-    total = local_mean(weight, coarsening) + 1e-4
+    for _ in range(2):
+        error = first - second
+        error -= fine(mean(error))
+        square = np.square(error / np.float32(_OUTLIER * robust_spread(error[known]) + 1e-3))
+        trust = 1 / (1 + np.square(np.minimum(np.where(known, square, 0), 1e6)))
+        # The flanks of a crack are too faint to be outliers, but would still darken the mean.
+        weight = known * np.square(np.square(smooth(trust, SPLINE_TAPS)))
+        total = local_mean(weight, coarsening) + 1e-4
     means = mean(first), mean(second)
     # Contrast is taken about the local mean, so that cupping does not count as contrast.
     variances = [mean((x - fine(m)) ** 2) for x, m in zip((first, second), means, strict=True)]

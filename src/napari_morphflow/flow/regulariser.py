@@ -124,12 +124,22 @@ def _sweep(
         _primal_step(state, i, min(i + _CHUNK, stop), strides, steps)
 
 
+@inlined
+def _excess(total: Any, count: Any, rule: np.ndarray) -> Any:
+    """Return how far a summed residual stands out, in the terms of `EdgeRule`."""
+    scatter, quiet, residual_scale = rule[1], rule[2], rule[3]
+    excess = sqrt(total * total / (count + 1e-6)) / scatter - quiet
+    return where_less(excess, 0.0, 0.0, excess) / residual_scale
+
+
 @kernel
-def _set_data(state: np.ndarray, start: int, stop: int, weight: float) -> None:
+def _set_data(state: np.ndarray, start: int, stop: int, factor: float, rule: np.ndarray) -> None:
     """Turn the sums of the data term into its proximal step: u ↦ inverse @ u + pull."""
     n = state.shape[1]
     for i in range(start, stop, WIDTH):
         m, pull = _INVERSE * n + i, _PULL * n + i
+        excess = _excess(load(state, _RESIDUAL * n + i), load(state, _COUNT * n + i), rule)
+        weight = factor / (1.0 + excess * rule[7])
         zz, yy = load(state, m) * weight + 1.0, load(state, m + n) * weight + 1.0
         xx, zy = load(state, m + 2 * n) * weight + 1.0, load(state, m + 3 * n) * weight
         zx, yx = load(state, m + 4 * n) * weight, load(state, m + 5 * n) * weight
@@ -153,21 +163,19 @@ def _set_limits(
 ) -> None:
     """Apply `EdgeRule`, whose numbers are `rule`."""
     n = state.shape[1]
-    stiffness, scatter, quiet, residual_scale, jump_scale, least, in_air = rule
+    stiffness, _, _, _, jump_scale, least, in_air, _ = rule
     for i in range(start, stop, WIDTH):
         for k in range(3):
             ahead = i + strides[k]
             count = load(state, _COUNT * n + i) + load(state, _COUNT * n + ahead)
             total = load(state, _RESIDUAL * n + i) + load(state, _RESIDUAL * n + ahead)
-            excess = sqrt(total * total / (count * 2.0 + 1e-6)) / scatter - quiet
             square = splat(0.0)
             for c in range(3):
                 jump = load(state, c * n + ahead) - load(state, c * n + i)
                 jump -= load(state, (_W + 3 * k + c) * n + i)
                 square += jump * jump
-            excess = where_less(excess, 0.0, 0.0, excess) / residual_scale
-            limit = 1.0 / (1.0 + excess + sqrt(square) / jump_scale)
-            limit = where_less(limit, least, least, limit)
+            limit = 1.0 / (1.0 + _excess(total * 0.5, count * 0.5, rule))
+            limit = where_less(limit, least, least, limit) / sqrt(1.0 + sqrt(square) / jump_scale)
             limit *= where_less(0.0, count, stiffness, stiffness * in_air)
             store(state, (_LIMIT + k) * n + i, limit)
 
@@ -186,6 +194,7 @@ class EdgeRule(NamedTuple):
         jump_scale: A jump of so many voxels halves it too.
         least: The lowest share of the limit that is left.
         in_air: The share that is left between nodes without evidence.
+        distrust: How much the same sign lowers the data term, which the dark sheet biases.
     """
 
     stiffness: float
@@ -195,6 +204,7 @@ class EdgeRule(NamedTuple):
     jump_scale: float
     least: float
     in_air: float
+    distrust: float
 
 
 class Regulariser:
@@ -231,7 +241,7 @@ class Regulariser:
         ]
         numbers = np.array(rule, np.float32)
         each(lambda span: _set_limits(state, span[0], span[2], strides, numbers), spans)
-        each(lambda span: _set_data(state, span[0], span[2], weight * float(steps[0])), spans)
+        each(lambda span: _set_data(state, span[0], span[2], weight * float(steps[0]), numbers), spans)
         state[_LIMIT : _LIMIT + 3, first + packed.count :] = 0
         for axis, limits in enumerate(packed.view(_LIMIT, 3)):
             np.moveaxis(limits, axis, 0)[-1] = 0

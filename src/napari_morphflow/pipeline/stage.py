@@ -28,8 +28,8 @@ from napari_morphflow.pipeline.survey import Survey
 from napari_morphflow.pipeline.tiles import kept_plan, solve_in_tiles
 from napari_morphflow.pipeline.warm_up import ensure_compiled
 
-_NO_MATCH = 0.1  # unrelated scans agree less than this, even after their noise has been fitted
-_POOR_MATCH = 0.35
+_NO_MATCH = 0.35  # unrelated scans agree less than this, even after their noise has been fitted
+_POOR_MATCH = 0.55
 _SHARES = {8: 1.0, 4: 1.5, 2: 2.5, 1: 1.5}  # of the time, for the progress bar
 
 
