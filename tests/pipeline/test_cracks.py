@@ -141,6 +141,20 @@ def test_parallel_cracks_eight_voxels_apart_stay_two(normal, step):
     assert openings == pytest.approx([0.4, 1.5], abs=0.05)
 
 
+def test_a_bridge_does_not_make_parallel_cracks_one():
+    result = measured(flat(opening=1, offset=4), flat(opening=0.6, offset=-4))
+    result.displacement[0, 19:28, 14:32, 14:32] = -0.8
+    cracks = find_cracks(result)
+    assert len(cracks) == 2
+    lower, upper = (np.unique(cracks.labels[z - 1 : z + 1, :8]) for z in (20, 28))
+    assert {tuple(lower), tuple(upper)} == {(0, 1), (0, 2)}
+
+
+def test_crossing_cracks_are_one():
+    cracks = find_cracks(measured(flat(), flat(normal=(0, 0.2, 1))))
+    assert [row.area for row in cracks.table] == pytest.approx([2 * 48**2], rel=0.1)
+
+
 def test_blobs_beside_a_wide_crack_are_left_out():
     result = measured(flat(opening=2))
     for corner in range(2, 42, 10):

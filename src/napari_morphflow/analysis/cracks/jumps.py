@@ -10,7 +10,7 @@ from napari_morphflow.blocks import Box
 _SIDE = 3  # samples that give the displacement of each side
 _FLANK = 7  # samples that give its stretch
 _LEAST_SHARPNESS = 0.45  # the share of a jump that must be sharp, or it is a band of strain
-_LEAST_CONTRAST = 2.5  # over the unrest of the flanks, or it is one wave among many
+_LEAST_CONTRAST = 10  # over the unrest of the flanks, or it is one wave among many
 
 
 class Jumps(NamedTuple):
@@ -61,7 +61,7 @@ def measure_jumps(field: Field, box: Box, bulk: np.ndarray, least_jump: float) -
     position = (index + outer.start + along * offset[:, None]).astype(np.float32)
     found = Jumps(position, axis.astype(np.int8), jump.T, motion.T, strength)
     is_sharp = sharp_part >= _LEAST_SHARPNESS * length
-    stands_out = sharp_part >= _LEAST_CONTRAST * 2 * field.reach * unrest
+    stands_out = sharp_part >= _LEAST_CONTRAST * unrest
     return found.selected((strength >= least_jump) & is_sharp & stands_out)
 
 
