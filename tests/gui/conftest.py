@@ -115,10 +115,14 @@ def answers(monkeypatch):
 
 @pytest.fixture
 def hold(monkeypatch):
-    """Makes the engine wait after the first field of stage `.stage`, until `.release` is set."""
+    """Makes the engine wait after the first field of stage `.stage`, until `.release` is set.
+
+    Then it raises `.error`, if there is one.
+    """
     from napari_morphflow.pipeline import series
 
     hold = SimpleNamespace(stage=0, release=threading.Event(), left=threading.Event(), calls=0)
+    hold.error = None
     solve_stage = series.solve_stage
 
     def held(*arguments, on_result, **options):
@@ -129,6 +133,8 @@ def hold(monkeypatch):
             try:
                 while stage == hold.stage and not hold.release.wait(0.01):
                     check_cancelled()
+                if hold.error:
+                    raise hold.error
             finally:
                 if stage == hold.stage:
                     hold.left.set()

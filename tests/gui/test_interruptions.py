@@ -57,16 +57,20 @@ def test_cancel_in_the_first_stage_keeps_its_preview(user, running):
     assert 2 ** (preview.parameters.end_level // 3) == preview.step > 1
 
 
-def test_a_bad_stage_is_named_and_those_before_it_are_kept(user, viewer, stages):
+def test_an_error_in_a_later_stage_keeps_those_before_it(user, running, hold):
+    running(1)
+    hold.error = OSError("The scan's disk is gone.")
+    hold.release.set()
+    user.wait()
+    assert user.status == "The scan's disk is gone. Finished stages are kept: 1."
+    assert user.layer("map").data.shape == (1, 56, 48, 52)
+
+
+def test_a_stage_that_does_not_match_is_named(user, viewer, stages):
     viewer.add_image(stages[0].reference, name="reference")
     viewer.add_image(stages[0].deformed, name="good")
-    last = viewer.add_image(np.zeros_like(stages[0].deformed), name="bad")
+    viewer.add_image(np.random.default_rng(0).permuted(stages[0].deformed), name="bad")
     user.run("Preview 1/2")
-    assert user.status.startswith("bad: ") and "blank" in user.status
-    assert user.layer("map").data.shape[0] == len(user.dock.view.stages) == 1
-
-    last.data = np.random.default_rng(0).permuted(stages[0].deformed)
-    user.run()
     # Whether the engine refuses or only warns, the user reads it with the stage's name.
     said = user.dock.result.report.warnings.text() or user.status
     assert said.startswith("bad: The scans ") and "match" in said

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from napari_morphflow import estimate_series
+from napari_morphflow.gui.launch import show_demo
 from napari_morphflow.gui.run_dock import RunDock
 from napari_morphflow.synthetic import sample_series
 
@@ -179,6 +181,13 @@ def test_noise_floor_pyramids_and_a_reopened_dock(user, viewer, stages):
         assert layer.extent.world[1] == pytest.approx((60, 53, 58), abs=1)
     assert len(dock.setup.picker.stages.rows) == 1
 
+    user.type(dock.setup.picker.voxel_size, "10")
+    (result,) = dock.view.stages
+    assert result.voxel_size == (10, 10, 10)
+    for layer in viewer.layers:
+        assert layer.extent.world[0] == pytest.approx((0.05, 0.06, 0.07))
+        assert layer.extent.world[1] == pytest.approx((0.6, 0.53, 0.58), abs=0.011)
+
     viewer.layers.remove(user.layer("map"))
     user.pick(dock.result.maps.map, "Strain zz")
     assert user.layer("map").name.startswith("Strain zz")
@@ -214,3 +223,13 @@ def test_refining_around_the_crack_and_in_a_box(user, viewer, stages):
     refined = np.asarray(user.layer("refined").data)
     assert refined[20:37, 4:12, 4:21].all() and not refined[:, 40:, 40:].any()
     assert not user.layer("boxes").visible
+
+
+def test_the_demo_opens_on_its_results(viewer, stages, monkeypatch, user):
+    results = estimate_series([stages[0].reference, stages[0].deformed, stages[1].deformed])
+    monkeypatch.setattr("napari.Viewer", lambda **_: viewer)
+    monkeypatch.setattr("napari.run", user.wait)
+    show_demo(results)
+    assert viewer.dims.point == (2, 28, 24, 26) and viewer.dims.displayed == (1, 3)
+    assert np.array_equal(user.layer("map").data[1], results[1].strain(), equal_nan=True)
+    assert user.dock.setup.request().labels == ["Stage 1", "Stage 2"]

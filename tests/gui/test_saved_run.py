@@ -61,7 +61,7 @@ def test_a_dropped_run_is_as_it_was_saved(user, viewer, scans, answers, tmp_path
     assert user.layer("scan").name == "Scan (raw)" and dock.result.maps.raw.isChecked()
     assert dock.result.maps.map.currentText() == "Displacement z"
     assert open_dock(viewer, "Cracks").finding.text() == finding
-    assert open_dock(viewer, "Scanlines").lines.lines == [line]
+    user.qtbot.waitUntil(lambda: open_dock(viewer, "Scanlines").lines.lines == [line])
     request = dock.setup.request()
     assert request.labels == ["first", "scan2"]
     assert (request.parameters.smoothness, request.parameters.end_level) == (1.5, 3)
@@ -80,12 +80,13 @@ def test_scans_that_moved_can_be_pointed_to(user, viewer, stages, answers, tmp_p
     result = user.dock.result
     user.click(user.dock.open_button)
     assert "a.npy" in result.missing.text()
-    assert user.layer("scan") is None and np.isfinite(user.layer("map").data[28, 24, 26])
+    assert user.layer("scan").name == "Specimen" and np.isfinite(user.layer("map").data[28, 24, 26])
     assert result.maps.map.findText("Residual") == -1
 
     answers.path = tmp_path / "new"
     user.click(result.locate_folder)
     assert not result.missing.isVisible()
+    assert user.layer("scan").name == "Scan (warped back)"
     assert viewer.layers.index(user.layer("scan")) < viewer.layers.index(user.layer("map"))
     user.pick(result.maps.map, "Residual")
     assert np.isfinite(user.layer("map").data[10, 24, 26])

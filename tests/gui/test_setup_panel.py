@@ -123,6 +123,14 @@ def test_stages_follow_the_layers_and_keep_what_was_typed(model, dock):
     assert dock.setup.request().labels == ["zero", "first"]
 
 
+def test_the_scans_of_another_test_are_not_ticked(model, dock):
+    for name, size in (("a0", 20), ("a1", 21), ("b0", 40), ("b1", 40)):
+        model.add_image(np.ones((size, 8, 8)), name=name)
+    assert dock.setup.request().labels == ["a1"]
+    dock.setup.picker.reference.setCurrentText("b0")
+    assert dock.setup.request().labels == ["b1"]
+
+
 def test_a_typed_voxel_size_reaches_the_layers_and_the_run(model, dock):
     def add(name, size):
         volume = Volume(np.ones((4, 5, 6)), size, name=name, notes=("Slices are <i>flipped</i>.",))

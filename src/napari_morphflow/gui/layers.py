@@ -11,6 +11,8 @@ Wrapped = TypeVar("Wrapped")
 _ON_CHANGE = {"name", "colormap", "contrast_limits"}
 # These apply only to a new layer.
 _ON_CREATION = {"opacity", "visible", "blending", "multiscale", "rgb"}
+# A new layer takes no keyword for these.
+_AFTER_CREATION = {"contour", "editable"}
 
 
 def unwrapped(value: Wrapped) -> Wrapped:
@@ -68,10 +70,10 @@ class LayerSet:
             return layer
         layers = self._viewer.layers
         place = len(layers) if layer is None else layers.index(layer)
-        contour = options.pop("contour", None)  # The one setting that a new layer does not take
+        later = {name: options.pop(name) for name in _AFTER_CREATION & options.keys()}
         new = Layer.create(data, {"metadata": dict(self._metadata), **options}, kind)
-        if contour is not None:
-            new.contour = contour
+        for name, value in later.items():
+            setattr(new, name, value)
         if self._had_window and not _has_window(self._viewer):
             return new  # A job has outlived napari's window.
         self._layers[key] = new

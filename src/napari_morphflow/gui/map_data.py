@@ -77,12 +77,12 @@ class Display:
     def sources(self) -> Sequence[Result]:
         return self._measured(self._chosen())
 
-    def _scans(self) -> LayerPlan | None:
+    def _scans(self) -> LayerPlan:
         stages = self._chosen()
         scans = [stages[0].reference, *(stage.deformed for stage in stages)]
         volumes = [scan.data for scan in scans if scan is not None]
         if len(volumes) < len(scans):
-            return None
+            return self._specimen()
         low, high = contrast_limits(volumes[-1])
         if not self.raw:
             volumes[1:] = [stage.warped(full=True) for stage in stages]
@@ -95,6 +95,16 @@ class Display:
             ),  # Dimmed, so that the map stands out
         }
         return LayerPlan("image", data, options, first_stage=0)
+
+    def _specimen(self) -> LayerPlan:
+        """The mask stands in for scans that are missing."""
+        stages = self._chosen()
+        masks = [carry_to_deformed(s.mask, s) if self.raw else s.mask for s in stages]
+        data = stack_stages([stages[0].mask, *masks])
+        options = {"name": "Specimen", "contrast_limits": (0.0, 2.5)}
+        return LayerPlan(
+            "image", data if self.has_stage_axis else data[1], options, stages[0].step, 0
+        )
 
     def _map(self) -> LayerPlan:
         choice, kind = self.choice, MAPS[self.choice.name]
@@ -116,6 +126,7 @@ class Display:
         is_motion = kind.quantity == "length"
         style = {
             "name": f"{kind.title} ({', '.join(filter(None, details))})".removesuffix(" ()"),
+            "blending": "translucent_no_depth",  # In 3D it shows through the scan.
             "contrast_limits": map_limits(sources, choice.name, **options),
             "colormap": "gray"
             if choice.name == "warped"
@@ -141,6 +152,7 @@ class Display:
             "name": "Refined parts",
             "colormap": {1: "lime", None: "transparent"},
             "contour": 1,
+            "editable": False,
         }
         return LayerPlan("labels", self._joined(masks, stages), style, stages[0].step)
 

@@ -65,6 +65,7 @@ class RunDock(QWidget):
         session.job.progressed.connect(self._on_progress)
         session.began.connect(self._on_new_run)
         session.opened.connect(self._on_opened)
+        self.setup.picker.resized.connect(session.resize)
         self.result.refine.requested.connect(self._refine)
         self._enable()
         self.pages.setCurrentIndex(_RESULT if self.view.stages else _SCANS)
@@ -140,6 +141,7 @@ class RunDock(QWidget):
         self._working.setVisible(busy)
         self.run_button.setVisible(not busy)
         for widget in (
+            self.setup.picker.voxel_size,
             self.open_button,
             self.result.refine,
             self.result.locate_folder,

@@ -1,7 +1,7 @@
 """Everything that a press of Run asks for, taken out of the widgets."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -73,7 +73,7 @@ def refine_stages(
     edges = np.linspace(searching, 1, len(stages) + 1).tolist()
     refined = []
     for index, stage in enumerate(stages):
-        options = asdict(machine) | {"output": _refined_path(stages, index, machine)}
+        options = asdict(replace(machine, output=_refined_path(stages, index, machine)))
         with phase(edges[index], edges[index + 1], stage.label if len(stages) > 1 else ""):
             refined.append(refine(stage, boxes, **options))
     return refined

@@ -1,6 +1,6 @@
 """Reading scans and masks out of the user's layers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import dask.array as da
@@ -73,6 +73,16 @@ def scans_in(viewer: ViewerModel) -> list[Scan]:
     return scans
 
 
+def likely_stages(scans: Sequence[Scan], reference: Scan) -> list[Scan]:
+    """Return the scans that seem to be of the reference's test, and not of another that is open."""
+    volumes = [scan for scan in scans if scan.is_volume]
+    if not reference.is_volume:
+        return volumes
+    frames = [scan for scan in volumes if scan.layer is reference.layer]
+    alike = [scan for scan in volumes if np.allclose(scan.shape, reference.shape, rtol=0.25)]
+    return frames or alike or volumes
+
+
 def masks_in(viewer: ViewerModel) -> list[Layer]:
     return sorted(_inputs(viewer), key=lambda layer: not isinstance(layer, Labels))
 
@@ -87,14 +97,17 @@ def mask_of(layer: Layer) -> Array:
 
 def set_voxel_size(layers: Iterable[Layer], voxel_size: VoxelSize) -> None:
     """Scale layers to a voxel size in µm. Their offsets stay the same number of voxels."""
-    wanted = Placement.of_voxel_size(voxel_size)
     for layer in layers:
-        if layer.ndim >= 3 and Placement.of_layer(layer).voxel_size != voxel_size:
-            scale = np.copysign(wanted.scale, layer.scale[-3:])
-            offset = layer.translate[-3:] / layer.scale[-3:] * scale
-            layer.scale = (*layer.scale[:-3], *scale)
-            layer.translate = (*layer.translate[:-3], *offset)
-            layer.units = (*layer.units[:-3], *wanted.units)
+        if (before := Placement.of_layer(layer)).voxel_size != voxel_size:
+            rescale(layer, before, voxel_size)
+
+
+def rescale(layer: Layer, scan: Placement, voxel_size: VoxelSize) -> None:
+    """Keep a layer in its place over a scan that is given another voxel size."""
+    wanted = Placement.of_voxel_size(voxel_size)
+    factors = np.r_[np.ones(layer.ndim - 3), np.divide(wanted.scale, np.abs(scan.scale))]
+    layer.scale, layer.translate = layer.scale * factors, layer.translate * factors
+    layer.units = (*layer.units[:-3], *wanted.units)
 
 
 def make_way(viewer: ViewerModel) -> None:
@@ -106,15 +119,16 @@ def make_way(viewer: ViewerModel) -> None:
             layer.units = ("pixel", *layer.units[1:])
 
 
-def open_scan(viewer: ViewerModel, volume: Volume, placement: Placement) -> Scan:
+def open_scan(viewer: ViewerModel, volume: Volume, placement: Placement, name: str) -> Scan:
     """Return the scan among the layers that shows this volume, after adding it if need be."""
     for scan in scans_in(viewer):
         if scan.is_volume and scan.shape == volume.data.shape:
             own = scan.volume()
             same_file = own.source and (own.source, own.options) == (volume.source, volume.options)
-            if same_file or own.data is volume.data or (not own.source and own.name == volume.name):
+            same_frame = scan.frame is not None and own.name == volume.name
+            if same_file or same_frame or own.data is volume.data:
                 return scan
-    data, options, kind = scan_layer(volume)
+    data, options, kind = scan_layer(replace(volume, name=volume.name or name))
     layer = Layer.create(data, options | placement.layer_options() | {"visible": False}, kind)
     viewer.layers.insert(len(_inputs(viewer)), layer)
     return Scan(layer)

@@ -31,6 +31,7 @@ _NO_SIZE = "The reference states no voxel size. Type it above, or results will b
 
 class ScanPicker(QWidget):
     changed = Signal()
+    resized = Signal(str, object, object)  # The reference, and its placement before and after
 
     def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
@@ -103,9 +104,10 @@ class ScanPicker(QWidget):
                 and Placement.of_layer(layer).voxel_size in (None, before)
             ]
             dims = self._viewer.dims
-            steps = dims.current_step
+            steps, placement = dims.current_step, Placement.of_layer(scan.layer)
             set_voxel_size(alike, size)
             if size != before:
+                self.resized.emit(scan.name, placement, Placement.of_layer(scan.layer))
                 dims.current_step = steps
                 self._viewer.reset_view()
         self._shown_size = ""
@@ -122,7 +124,10 @@ class ScanPicker(QWidget):
         if (scan := self.reference_scan) is not None and "slice_axis" in scan.layer.metadata:
             slice_along(self._viewer, scan.layer.metadata.pop("slice_axis"))
         mask = self.mask_layer.currentData()
-        self.stages.offer([s for s in scans if s != self.reference_scan and s.layer is not mask])
+        self.stages.offer(
+            [s for s in scans if s != self.reference_scan and s.layer is not mask],
+            self.reference_scan,
+        )
 
     def _on_layers(self) -> None:
         # Results come and go during a run, and must not disturb what the user is typing.

@@ -9,12 +9,13 @@ from typing import Any
 from qtpy.QtCore import QObject, Signal
 from qtpy.QtWidgets import QWidget
 
-from napari_morphflow.blocks import Box
+from napari_morphflow.blocks import Box, VoxelSize
 from napari_morphflow.gui import dialogs
 from napari_morphflow.gui.map_layers import MapLayers
 from napari_morphflow.gui.placement import Placement
 from napari_morphflow.gui.run_request import Machine, RunRequest, refine_stages
-from napari_morphflow.gui.run_view import RunView
+from napari_morphflow.gui.run_view import METADATA_KEY, RunView
+from napari_morphflow.gui.scan_layers import rescale
 from napari_morphflow.gui.view_state import Pose, restore, state_of
 from napari_morphflow.gui.worker import Job, Work
 from napari_morphflow.io.store import UnfinishedRun
@@ -41,7 +42,7 @@ class Session(QObject):
         self.path: Path | None = None
         self.missing_scans: list[str] = []
         self._request: RunRequest | None = None
-        self._has_begun = False
+        self._has_begun = self._is_part = False
         self._pose: Pose | None = None
         self._then: Callable[[Any], None] = lambda _: None
         self._remedy: Remedy | None = None
@@ -75,7 +76,7 @@ class Session(QObject):
         state = state_of(view)
 
         def saved(_: None) -> None:
-            self.path = path
+            self.path, self._is_part = path, False
             self.said.emit(f"Saved as {path}.")
 
         self._start(
@@ -104,9 +105,23 @@ class Session(QObject):
 
     def locate_scans(self, scans: Path | Sequence[Any]) -> None:
         """Give the opened run its scans again: their folder, or all of them in order."""
-        path = self.path
+        path, in_part = self.path, self._is_part
         if path is not None:
-            self._start(lambda _: open_run(path, scans=scans, partial=True), self._on_located)
+            self._start(lambda _: open_run(path, scans=scans, partial=in_part), self._on_located)
+
+    def resize(self, name: str, before: Placement, after: Placement) -> None:
+        """Pass a typed voxel size on to the results, whose fields are in voxels and stay valid."""
+        view, size = self.view, after.voxel_size
+        is_its_scan = view.placement == before and any(
+            stage.reference and stage.reference.name == name for stage in view.stages
+        )
+        for layer in view.viewer.layers:
+            derived = METADATA_KEY in layer.metadata and (is_its_scan or layer not in view.layers)
+            if size and derived and Placement.of_layer(layer).units == before.units:
+                rescale(layer, before, size)
+        if is_its_scan:
+            view.placement = after
+            view.set_stages([_with_voxel_size(stage, size) for stage in view.stages])
 
     def show(self, stages: Sequence[Result], axis: int) -> None:
         """Show results that a script has computed, in slices along `axis`."""
@@ -173,7 +188,8 @@ class Session(QObject):
 
     def _on_opened(self, run: SavedRun, path: Path) -> None:
         self.path, self.missing_scans = path, run.missing_scans
-        self._pose = restore(self.view, run)
+        self._is_part, self._pose = not run.complete, restore(self.view, run)
+        self._pose.take(self.view)  # At once too, or the scanlines would ride along later.
         self.opened.emit()
         self.said.emit(f"Opened {path}." if run.complete else f"Opened a part of {path}.")
 
@@ -212,3 +228,11 @@ class Session(QObject):
     def _move_sliders(self) -> None:
         if self._pose is not None and self._pose.take(self.view):
             self._pose = None
+
+
+def _with_voxel_size(result: Result, size: VoxelSize | None) -> Result:
+    reference, deformed = (
+        scan and replace(scan, voxel_size=size) for scan in (result.reference, result.deformed)
+    )
+    coarser = tuple(_with_voxel_size(each, size) for each in result.coarser)
+    return replace(result, voxel_size=size, reference=reference, deformed=deformed, coarser=coarser)

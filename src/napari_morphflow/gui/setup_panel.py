@@ -112,7 +112,11 @@ class SetupPanel(QWidget):
         self.form.set_parameters(stages[0].parameters)
         volumes = [stages[0].reference, *(stage.deformed for stage in stages)]
         if None not in volumes:
-            reference, *scans = (open_scan(self._viewer, v, placement) for v in volumes if v)
+            names = ["Reference", *(stage.label or "Deformed" for stage in stages)]
+            reference, *scans = (
+                open_scan(self._viewer, volume, placement, name)
+                for volume, name in zip(filter(None, volumes), names, strict=True)
+            )
             rows = [StageRow.of(scan, stage) for scan, stage in zip(scans, stages, strict=True)]
             self.picker.choose(reference, rows)
 

@@ -7,7 +7,7 @@ from typing import Self
 from qtpy.QtCore import QSignalBlocker, Qt, Signal
 from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem
 
-from napari_morphflow.gui.scan_layers import Scan
+from napari_morphflow.gui.scan_layers import Scan, likely_stages
 from napari_morphflow.gui.widgets import plain_tooltip, read_number
 from napari_morphflow.pipeline.result import Result
 
@@ -18,6 +18,7 @@ _VISIBLE_ROWS = 6
 class StageRow:
     scan: Scan
     used: bool = True
+    decided: bool = True  # Until the user ticks or unticks it, `used` follows the reference.
     label: str = ""
     load: str = ""
 
@@ -60,13 +61,16 @@ class StageTable(QTableWidget):
     def used(self) -> list[StageRow]:
         return [row for row in self.rows if row.used]
 
-    def offer(self, scans: Sequence[Scan]) -> None:
+    def offer(self, scans: Sequence[Scan], reference: Scan | None) -> None:
         """List these scans. Those listed already keep their order and what was typed."""
         self.rows = [row for row in self.rows if row.scan in scans]
         for index, scan in enumerate(scans):
             if all(row.scan != scan for row in self.rows):
                 load = _load_text(scan.load)
-                self.rows.insert(index, StageRow(scan, used=scan.is_volume, load=load))
+                self.rows.insert(index, StageRow(scan, decided=False, load=load))
+        likely = likely_stages(scans, reference) if reference else []
+        for row in self.rows:
+            row.used = row.used if row.decided else row.scan in likely
         self.redraw()
 
     def move_selected(self, places: int) -> None:
@@ -93,7 +97,7 @@ class StageTable(QTableWidget):
     def _on_edit(self, cell: QTableWidgetItem) -> None:
         row = self.rows[cell.row()]
         if cell.column() == 0:
-            row.used = cell.checkState() == Qt.CheckState.Checked
+            row.used, row.decided = cell.checkState() == Qt.CheckState.Checked, True
         elif cell.column() == 1:
             row.label = cell.text().strip()
         else:
