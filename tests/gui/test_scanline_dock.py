@@ -305,9 +305,9 @@ def test_lines_are_saved_with_the_run_and_come_back(viewer, qtbot, tmp_path):
     assert user.dock.lines.lines == lines
     assert [profile.quantity for profile in user.profiles] == ["Strain zz"]
     assert user.dock.gauge.text().startswith("Opening 20.0 µm")
-    z = user.dock.lines.slice[1]
-    user.draw((z, 10, 5), (z, 40, 10))
+    user.draw((0, 10, 5), (0, 40, 10))
     assert run_dock.view.scanlines == user.dock.lines.lines
+    np.testing.assert_allclose(run_dock.view.scanlines[1].stop[1:], (40, 10), atol=0.3)
     assert [line.name for line in run_dock.view.scanlines] == ["<b>Notch", "Line 1"]
 
 

@@ -169,8 +169,9 @@ class ScanlineDock(QWidget):
             ends = [Placement.of_layer(before).to_world([x.start, x.stop], units) for x in lines]
             ends = [placement.to_voxels(pair, units) for pair in ends]
             lines = [x.replace(start=a, stop=b) for x, (a, b) in zip(lines, ends, strict=True)]
-        if placement != self.lines.placement or self.lines.slice is None:
-            self.lines.placement = placement
+        moved, self.lines.placement = placement != self.lines.placement, placement
+        self.layer.align()
+        if moved or self.lines.slice is None:
             self.lines.set_lines(lines)
 
     def _on_dims(self) -> None:
@@ -235,6 +236,8 @@ class ScanlineDock(QWidget):
 
     def _draw(self) -> None:
         self._viewer.dims.ndisplay = 2
+        # A finer layer can put the slice midway between two voxels, where napari cannot draw.
+        self.lines.go_to(self.lines.voxel_at(self._viewer.dims.point))
         self.layer.take_mouse("add_line")
 
     def _pierce(self) -> None:

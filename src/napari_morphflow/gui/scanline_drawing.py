@@ -5,13 +5,15 @@ all the rest of a redraw. So whatever has merely moved is changed in place.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from napari.components import Dims
-from napari.layers import Points, Shapes
+from napari.layers import Layer, Points, Shapes
 from napari.utils.colormaps.standardize_color import transform_color
 
 from napari_morphflow.analysis.scanline import Scanline, points_at
+from napari_morphflow.gui.placement import Placement
 from napari_morphflow.gui.plot_style import curve_colour
 from napari_morphflow.gui.scanline_set import ScanlineSet
 
@@ -23,6 +25,19 @@ _MARK_SIZES = np.array([4, 4, 8])  # the gauge's two markers, and the point unde
 def pen_size(dims: Dims) -> float:
     """Return a size in voxels that is a thin stroke when the whole slice is on view."""
     return round(max(max(dims.nsteps[axis] for axis in dims.displayed) / 250, 0.3), 1)
+
+
+def place(layer: Layer, placement: Placement, world_units: Any) -> None:
+    """Lay a layer over the scan, in the world's units: napari's mouse tools know no others."""
+    factors = Placement(units=placement.units).to_world(np.ones(3), world_units)
+    options = placement.layer_options()
+    if (factors != 1).any():
+        stretch = np.diag([*factors, 1])
+        options["units"] = tuple(world_units[-3:])
+        options["affine"] = stretch @ options["affine"] @ np.linalg.inv(stretch)
+        options |= {name: factors * options[name] for name in ("scale", "translate")}
+    for name, value in options.items():
+        setattr(layer, name, value)
 
 
 def draw_lines(shapes: Shapes, lines: ScanlineSet, pen: float) -> None:

@@ -18,7 +18,7 @@ from napari_morphflow.analysis.scanline import Scanline
 from napari_morphflow.gui.latest import single_shot
 from napari_morphflow.gui.placement import Placement
 from napari_morphflow.gui.plot_style import curve_colour
-from napari_morphflow.gui.scanline_drawing import draw_lines, draw_marks, pen_size
+from napari_morphflow.gui.scanline_drawing import draw_lines, draw_marks, pen_size, place
 from napari_morphflow.gui.scanline_set import ScanlineSet
 
 LINES_KEY = "morphflow_scanlines"
@@ -36,7 +36,7 @@ class ScanlineLayer(QObject):
         self._set = lines
         self._drawn: list[tuple[np.ndarray, int | None]] = []  # each shape, and the line it shows
         self._written: Any = None
-        self._placement = Placement()
+        self._placed: Any = None
         self._busy = False
         self._has_gauge = False
         self._hover: float | None = None
@@ -46,7 +46,7 @@ class ScanlineLayer(QObject):
         self._at_rest = single_shot(self, _REST_MS, self._mark)
         if (shapes := _own_layer(viewer, Shapes)) is not None:
             self._adopt(shapes)
-            lines.placement = self._placement = Placement.of_layer(shapes)
+            lines.placement = Placement.of_layer(shapes)
             lines.lines = list(shapes.metadata[LINES_KEY])
         lines.changed.connect(self._write)
         lines.changed.connect(self._mark)
@@ -63,6 +63,15 @@ class ScanlineLayer(QObject):
             shapes.mode = mode
             if mode == "direct" and self._set.lines:
                 shapes.selected_data = {self._set.index}
+
+    def align(self) -> None:
+        """Call this when the lines' placement, or the units of the world, may have changed."""
+        wanted = (self._set.placement, self._viewer.layers.units)
+        if self.shapes is not None and wanted != self._placed:
+            self._placed = wanted
+            with self._editing():
+                for layer in filter(None, (self.shapes, self.marks)):
+                    place(layer, *wanted)
 
     def show_gauge(self, shown: bool) -> None:
         if shown != self._has_gauge:
@@ -116,23 +125,21 @@ class ScanlineLayer(QObject):
             self._busy = before
 
     def _create(self) -> Shapes:
-        self._placement = self._set.placement
-        options = self._placement.layer_options()
-        shapes = Shapes(ndim=3, name="Scanlines", face_color="transparent", opacity=0.8, **options)
-        shapes.metadata[LINES_KEY] = ()
+        shapes = Shapes(ndim=3, name="Scanlines", face_color="transparent", opacity=0.8)
         self._adopt(shapes)
+        new: list[Layer] = [shapes]
+        if self.marks is None:
+            self.marks = Points(ndim=3, name="Scanline marks", border_color="black")
+            new.append(self.marks)
+        self.align()
         with self._editing():
-            self._viewer.layers.append(shapes)
-            if self.marks is None:
-                self.marks = Points(
-                    ndim=3, name="Scanline marks", border_color="black", metadata={LINES_KEY: ()}
-                )
-                _place(self.marks, self._placement)
-                self._viewer.layers.append(self.marks)
+            for layer in new:
+                layer.metadata[LINES_KEY] = ()
+                self._viewer.layers.append(layer)
         return shapes
 
     def _adopt(self, shapes: Shapes) -> None:
-        self.shapes, self._drawn, self._written = shapes, [], None
+        self.shapes, self._drawn, self._written, self._placed = shapes, [], None, None
         shapes.events.set_data.connect(self._read)
         shapes.events.data.connect(self._on_data)
         shapes.mouse_drag_callbacks.append(self._on_drag)
@@ -146,10 +153,6 @@ class ScanlineLayer(QObject):
         assert self.shapes is not None
         self.shapes.metadata[LINES_KEY] = tuple(lines)
         with self._editing():
-            if self._placement != self._set.placement:
-                self._placement = self._set.placement
-                for layer in (self.shapes, self.marks):
-                    _place(layer, self._placement)
             looks = [(line.start, line.stop, line.width) for line in lines]
             if self._written != (state := (looks, self._set.slice, self._set.index)):
                 self._written = state
@@ -167,8 +170,8 @@ class ScanlineLayer(QObject):
         lines: list[Scanline] = []
         drawn: list[tuple[np.ndarray, int | None]] = []
         current = None
-        for place, (data, kind) in enumerate(zip(shapes, self.shapes.shape_type, strict=True)):
-            before, index = known[place] if place < len(known) else (data, None)
+        for row, (data, kind) in enumerate(zip(shapes, self.shapes.shape_type, strict=True)):
+            before, index = known[row] if row < len(known) else (data, None)
             old = None if index is None else self._set.lines[index]
             line = self._drawn_line(data, kind) if old is None else self._moved(old, before, data)
             drawn.append((data, None if line is None else len(lines)))
@@ -255,9 +258,3 @@ class ScanlineLayer(QObject):
 def _own_layer(viewer: ViewerModel, kind: type[Layer]) -> Any:
     own = (layer for layer in viewer.layers if LINES_KEY in layer.metadata)
     return next((layer for layer in own if isinstance(layer, kind)), None)
-
-
-def _place(layer: Layer | None, placement: Placement) -> None:
-    if layer is not None:
-        for name, value in placement.layer_options().items():
-            setattr(layer, name, value)
