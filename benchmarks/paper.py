@@ -6,7 +6,7 @@ Without files it generates scans, and adds the true errors. The rows for ALDVC n
 import argparse
 import importlib.util
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -181,8 +181,9 @@ def contrasts(case: Case) -> Rows:
     }
 
 
-def markdown(title: str, repeats: list[Rows], form: str = ".3f") -> str:
-    """Return the mean of the repeats as a table. A dash is a run that found no match."""
+def print_table(title: str, measured: Iterable[Rows], form: str = ".3f") -> None:
+    """Print the mean over the cases in Markdown. A dash is a run that found no match."""
+    repeats = list(measured)
     headings = list(dict.fromkeys(key for rows in repeats for row in rows.values() for key in row))
     lines = [f"{title}:\n", f"| | {' | '.join(headings)} |", "|---" * (len(headings) + 1) + "|"]
     for name in repeats[0]:
@@ -192,13 +193,15 @@ def markdown(title: str, repeats: list[Rows], form: str = ".3f") -> str:
             special = {"RMSE": ".4f", "decay": ".0%"}.get(heading.split()[0], form)
             cells.append(format(mean, special) if np.isfinite(mean) else "–")
         lines.append(f"| {name} | {' | '.join(cells)} |")
-    return "\n".join(lines) + "\n"
+    print(*lines, "", sep="\n", flush=True)
 
 
-def generated(size: int, seeds: int, crack: Crack) -> Iterator[Case]:
+def generated(size: int, seeds: int, crack: Crack) -> list[Case]:
+    cases = []
     for seed in range(seeds):
         pair = make_pair(size, seed=seed, cracks=[crack], strain=0.002, shift=(1.1, 0.7, -1.4))
-        yield Case(pair.reference, pair.deformed, pair)
+        cases.append(Case(pair.reference, pair.deformed, pair))
+    return cases
 
 
 def scanline_figure(case: Case, folder: Path) -> None:
@@ -217,21 +220,9 @@ def strain_figure(case: Case, folder: Path) -> None:
     draw_strains(case.best, case.judged, results, folder / "paper-strains.png")
 
 
-def compare(
-    cases: Iterator[Case],
-    tables: list[tuple[str, Callable[[Case], Rows], str]],
-    figures: list[Callable[[Case, Path], None]],
-    folder: Path,
-) -> None:
-    """Print each table as a mean over the cases, and draw the figures for the first case."""
-    measured: dict[str, list[Rows]] = {title: [] for title, _, _ in tables}
-    for number, case in enumerate(cases):
-        for title, measure, _ in tables:
-            measured[title].append(measure(case))
-        for figure in figures if number == 0 else ():
-            figure(case, folder)
-    for title, _, form in tables:
-        print(markdown(title, measured[title], form), flush=True)
+def compare_methods(cases: list[Case]) -> None:
+    print_table("Full resolution", map(full_resolution, cases))
+    print_table("The pyramids at 1/4 resolution", map(pyramids, cases))
 
 
 def main() -> None:
@@ -241,25 +232,22 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=3, help="generated pairs to average over")
     parser.add_argument("--figures", type=Path, default=Path("build/paper"), help="their folder")
     options = parser.parse_args()
-    if len(options.scans) not in (0, 2):
-        parser.error("give two scans, or none")
-    tables: list[tuple[str, Callable[[Case], Rows], str]] = [
-        ("Full resolution", full_resolution, ".3f"),
-        ("The pyramids at 1/4 resolution", pyramids, ".3f"),
-    ]
+    if len(options.scans) not in (0, 2) or options.seeds < 1:
+        parser.error("give two scans or none, and at least one seed")
     try:
         options.figures.mkdir(parents=True, exist_ok=True)
         if options.scans:
             reference, deformed = (np.asarray(mf.read_volume(p).data) for p in options.scans)
-            given = iter([Case(reference, deformed)])
-            compare(given, tables, [scanline_figure, strain_figure], options.figures)
+            wide = thin = [Case(reference, deformed)]
+            compare_methods(wide)
         else:
-            tables.append(("Depth of the crack in the pyramid levels", crack_depths, ".0%"))
             wide = generated(options.size, options.seeds, Crack(opening=2, sliding=0.4, reach=1))
-            compare(wide, tables, [scanline_figure], options.figures)
             thin = generated(options.size, options.seeds, Crack(opening=0.3))
-            tables = [("Strain contrast of a crack of 0.3 voxels", contrasts, ".1f")]
-            compare(thin, tables, [strain_figure], options.figures)
+            compare_methods(wide)
+            print_table("Depth of the crack in the levels", map(crack_depths, wide), ".0%")
+            print_table("Strain contrast of a crack of 0.3 voxels", map(contrasts, thin), ".1f")
+        scanline_figure(wide[0], options.figures)
+        strain_figure(thin[0], options.figures)
     except (ValueError, OSError) as error:
         sys.exit(str(error))
     print(f"The figures are in {options.figures}.")

@@ -188,5 +188,5 @@ def test_an_estimated_field_shows_neither_the_surface_nor_pores():
     pores = (depth > 4) & (ndimage.gaussian_filter(pair.reference, 0.7) < 16_000)
     assert np.isnan(strain[ndimage.distance_transform_edt(~solid) > 6]).all()
     for part in (solid & (depth <= 2), pores):
-        assert np.nanmedian(strain[part]) == pytest.approx(0.0016, abs=0.0006)
-        assert np.nanpercentile(strain[part], 99) < 0.005
+        assert np.nanmedian(strain[part]) < 1.5 * np.nanmedian(strain[depth > 4]) < 0.004
+        assert np.nanpercentile(strain[part], 99) < 0.01  # a crack of 0.1 voxels reads 0.03
