@@ -53,7 +53,7 @@ def test_a_flat_crack_has_the_right_figures_and_maps():
     (row,) = cracks.table
     assert len(cracks) == row.number == 1
     assert row.mean_opening == pytest.approx(38, abs=0.3)
-    assert row.largest_opening == pytest.approx(38, abs=2)
+    assert row.largest_opening == pytest.approx(38, abs=3)
     assert row.mean_sliding == pytest.approx(12, abs=0.4)
     assert row.area == pytest.approx((48 * 40) ** 2, rel=0.01)
     assert row.tilt < 0.5
@@ -114,7 +114,7 @@ def test_a_crack_around_a_grain_is_one_closed_surface():
     (row,) = cracks.table
     assert row.area == pytest.approx(4 * np.pi * 14**2, rel=0.1)
     assert mesh_area(cracks.surface()) == pytest.approx(4 * np.pi * 14**2, rel=0.1)
-    assert row.mean_opening == pytest.approx(1, abs=0.15)
+    assert row.mean_opening == pytest.approx(1, abs=0.05)
 
 
 def test_pure_shear_has_no_opening():
@@ -255,6 +255,13 @@ def test_boxes_reach_their_margin(margin):
     for box in cracks.boxes(margin=margin):
         covered[box.slices] = True
     assert covered[ndi.maximum_filter(cracks.labels > 0, 2 * margin + 1)].all()
+
+
+def test_only_the_refined_boxes_are_searched():
+    refined = (Box((8, 0, 0), (40, 20, 30)), Box((8, 20, 0), (40, 30, 30)))
+    cracks = find_cracks(replace(measured(flat()), refined=refined))
+    assert [row.area for row in cracks.table] == pytest.approx([900], rel=0.01)
+    assert cracks.labels[:, :30, :30].sum() == 900
 
 
 def test_blocks_leave_no_seams():

@@ -235,7 +235,7 @@ class CrackDock(QWidget):
             return
         self.table.fill(cracks[view.stage], self._chosen)
         self.finding.say(cracks[view.stage].summary)
-        self.note.say(_context(cracks))
+        self.note.say(_context(cracks, view.stages[view.stage]))
         self.plot.mark(view.stage)
 
     def _go_to(self, crack: CrackRow) -> None:
@@ -276,7 +276,7 @@ class CrackDock(QWidget):
             self.status.say(f"Saved {path.name}.")
 
 
-def _context(stages: list[Cracks]) -> str:
+def _context(stages: list[Cracks], result: Result) -> str:
     """Say what the finding of a single stage does not."""
     notes = []
     if len(stages) > 1:
@@ -284,4 +284,6 @@ def _context(stages: list[Cracks]) -> str:
         notes.append(f"First crack at {first.label}." if first else "No stage has a crack.")
     if (step := stages[0].step) > 1:
         notes.append(f"From the 1/{step} preview: refine it for exact figures.")
+    if result.refined:
+        notes.append("Only the refined parts were searched.")
     return " ".join(notes)

@@ -6,14 +6,17 @@ from numbers import Real
 
 import numpy as np
 
+from napari_morphflow import lazy
 from napari_morphflow.analysis.cracks.field import Field
 from napari_morphflow.analysis.cracks.find import find_points
 from napari_morphflow.analysis.cracks.model import Cracks
 from napari_morphflow.analysis.cracks.table import CrackRow
 from napari_morphflow.analysis.cracks.tracking import numbered
+from napari_morphflow.blocks import Array, Box
 from napari_morphflow.io.atomic import PathLike
 from napari_morphflow.io.spreadsheet import write_csv
 from napari_morphflow.monitor import Monitor, phase, watched_by
+from napari_morphflow.pipeline.regions import region_mask
 from napari_morphflow.pipeline.result import Result
 
 __all__ = ["CrackRow", "Cracks", "crack_table", "export_crack_table", "find_cracks", "track_cracks"]
@@ -27,7 +30,8 @@ def find_cracks(
     """Find the cracks that the load opened, closed or slid, numbered from the largest.
 
     Args:
-        result: The field of one stage, at any resolution. It is read block by block.
+        result: The field of one stage, at any resolution. It is read block by block. Of a
+            refined preview, only the refined boxes are searched.
         sensitivity: From 0.1 to 10. The threshold that the field's noise sets is divided by it,
             so 2 finds jumps half as large, and more false ones.
         monitor: Follows the progress, and can cancel.
@@ -42,11 +46,9 @@ def find_cracks(
         raise ValueError(
             f"The sensitivity is {sensitivity!r}. Give a number from {least:g} to {most:g}."
         )
-    field = Field(result.displacement, result.mask, result.step)
+    field = Field(result.displacement, _searched(result), result.step)
     with watched_by(monitor), phase(0, 1, "Finding cracks"):
-        points, threshold = find_points(
-            field, result.voxel_size, float(sensitivity), solved=result.refined
-        )
+        points, threshold = find_points(field, result.voxel_size, float(sensitivity))
     return Cracks(
         _points=points,
         _first_stages=dict.fromkeys(np.unique(points.number).tolist(), result.label),
@@ -59,6 +61,19 @@ def find_cracks(
         label=result.label,
         load=result.load,
     )
+
+
+def _searched(result: Result) -> Array:
+    """Outside its boxes a refined preview is interpolated, and a crack there is a mere ramp."""
+    if not result.refined:
+        return result.mask
+    refined = region_mask(result.refined, result.shape)
+
+    def part(box: Box) -> np.ndarray:
+        inside = lazy.read(refined, box) > 0
+        return inside & lazy.read(result.mask, box) if inside.any() else inside
+
+    return lazy.lazy_array(part, result.shape, bool)
 
 
 def track_cracks(

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_morphflow.blocks import Array, Box, Shape, read_box
+from napari_morphflow import lazy
+from napari_morphflow.blocks import Array, Box, Shape
 from napari_morphflow.monitor import report
 from napari_morphflow.parallel import Value, each, thread_count
 
@@ -27,12 +28,17 @@ class Field:
         """How many samples to either side of a crack its jump may be spread over."""
         return 2 if self.step == 1 else 1
 
+    @property
+    def flank(self) -> int:
+        """How many samples beyond that reach give the stretch of each side."""
+        return 11 if self.step == 1 else 7
+
     def read(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
         """Return the displacement in a box, and where it was measured: never beyond the grid."""
         inside = box.clipped(self.grid)
         measured = np.zeros(box.shape, bool)
-        measured[inside.within(box).slices] = read_box(self.mask, inside)
-        return read_box(self.displacement, box), measured
+        measured[inside.within(box).slices] = lazy.read(self.mask, inside)
+        return lazy.read(self.displacement, box), measured
 
 
 def excess(before: np.ndarray, middle: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -1,7 +1,5 @@
 """From a displacement field to the points of its cracks."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from napari_morphflow.analysis.cracks.field import Field, each_with_progress
@@ -9,7 +7,7 @@ from napari_morphflow.analysis.cracks.jumps import Jumps, measure_jumps
 from napari_morphflow.analysis.cracks.points import Points
 from napari_morphflow.analysis.cracks.sheets import join_sheets
 from napari_morphflow.analysis.cracks.survey import Survey
-from napari_morphflow.blocks import Box, VoxelSize
+from napari_morphflow.blocks import VoxelSize
 from napari_morphflow.monitor import phase
 
 # The solver flattens noise, so a calm field says little about its own errors: hence a floor.
@@ -23,16 +21,12 @@ def find_points(
     voxel_size: VoxelSize | None,
     sensitivity: float,
     *,
-    solved: Sequence[Box] | None = None,
     block_edge: int = 96,
 ) -> tuple[Points, float]:
-    """Return the points of the cracks, and the jump in voxels that a crack had to pass.
-
-    `solved` names the boxes that show the field's noise, where the rest is only interpolated.
-    """
+    """Return the points of the cracks, and the jump in voxels that a crack had to pass."""
     with phase(0.0, 0.4):
         survey = Survey(field)
-    threshold = max(_LEAST_THRESHOLD, _NOISE_MULTIPLE * survey.noise(solved)) / sensitivity
+    threshold = max(_LEAST_THRESHOLD, _NOISE_MULTIPLE * survey.noise()) / sensitivity
     weak, bulk = _WEAK_SHARE * threshold, survey.bulk
     suspects = survey.suspects(weak, block_edge)
     del survey

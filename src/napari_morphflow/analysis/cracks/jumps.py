@@ -7,8 +7,6 @@ import numpy as np
 from napari_morphflow.analysis.cracks.field import Field, excess, finite_median
 from napari_morphflow.blocks import Box
 
-_SIDE = 3  # samples that give the displacement of each side
-_FLANK = 7  # samples that give its stretch
 _LEAST_SHARPNESS = 0.45  # the share of a jump that must be sharp, or it is a band of strain
 _LEAST_CONTRAST = 10  # over the unrest of the flanks, or it is one wave among many
 
@@ -36,7 +34,7 @@ class Jumps(NamedTuple):
 
 def measure_jumps(field: Field, box: Box, bulk: np.ndarray, least_jump: float) -> Jumps:
     """Return the jumps in `box` that are sharp, and at least `least_jump` voxels long."""
-    outer = box.grown(field.reach + _FLANK)
+    outer = box.grown(field.reach + field.flank)
     displacement, measured = field.read(outer)
     around = (..., *box.grown(field.reach + 2).within(outer).slices)
     local = displacement[around] - _bulk_motion(bulk, box.grown(field.reach + 2))
@@ -46,12 +44,12 @@ def measure_jumps(field: Field, box: Box, bulk: np.ndarray, least_jump: float) -
 
     index += box.within(outer).start
     along = np.eye(3, dtype=np.intp)[axis]
-    steps = np.arange(-field.reach - _FLANK, field.reach + _FLANK + 1)
+    steps = np.arange(-field.reach - field.flank, field.reach + field.flank + 1)
     strides = np.array([outer.shape[1] * outer.shape[2], outer.shape[2], 1])
     flat = (index @ strides)[:, None] + strides[axis][:, None] * steps
     lines = np.stack([np.take(component, flat) for component in displacement])
     lines = np.where(np.take(measured, flat), lines, np.nan).astype(np.float32)
-    jump, motion, unrest = _across(lines, steps - offset[:, None])
+    jump, motion, unrest = _across(lines, steps - offset[:, None], field)
 
     windows = np.diff(lines[..., np.isin(np.abs(steps), (field.reach, 3 * field.reach))])
     windows -= 2 * field.reach * bulk[:, axis, None]
@@ -122,16 +120,22 @@ def _ridges(smooth: np.ndarray, least_slope: float) -> tuple[np.ndarray, np.ndar
     return index, axes, offsets
 
 
-def _across(lines: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _across(
+    lines: np.ndarray, distance: np.ndarray, field: Field
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Extrapolate both flanks of (3, n, samples) lines to the crack in their middle.
 
     Returns the jump, the mean of the sides, and how much the slope varies in the flanks.
     Medians keep a second crack from counting.
     """
-    flanks = np.concatenate([np.diff(lines[..., :_FLANK]), np.diff(lines[..., -_FLANK:])], -1)
-    slope = finite_median(flanks)[..., None]
-    unrest = finite_median(np.linalg.norm(flanks - slope, axis=0))
-    level = lines - slope * distance.astype(np.float32)
-    before = finite_median(level[..., _FLANK - _SIDE : _FLANK])
-    after = finite_median(level[..., -_FLANK : _SIDE - _FLANK])
-    return after - before, (after + before) / 2, unrest
+    flank, side = field.flank, 2 * field.reach + 1
+    differences = np.stack([np.diff(lines[..., :flank]), np.diff(lines[..., -flank:])], axis=2)
+    slopes = finite_median(differences)
+    # At the specimen's surface a short flank borrows the slope of the other.
+    is_short = np.isfinite(differences).sum(axis=-1) < side
+    slopes = np.where(is_short & ~is_short[..., ::-1], slopes[..., ::-1], slopes)[..., None]
+    deviations = np.linalg.norm(differences - slopes, axis=0)
+    unrest = finite_median(deviations.reshape(len(deviations), 2 * (flank - 1)))
+    sides = np.array([np.arange(flank - side, flank), np.arange(-flank, side - flank)])
+    faces = finite_median(lines[..., sides] - slopes * distance[:, sides].astype(np.float32))
+    return faces[..., 1] - faces[..., 0], faces.mean(axis=-1), unrest

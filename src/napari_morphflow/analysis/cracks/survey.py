@@ -1,12 +1,11 @@
 """A quick look at a thinned field: its bulk deformation, its noise, and where it may jump."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import ndimage as ndi
 
+from napari_morphflow import lazy
 from napari_morphflow.analysis.cracks.field import Field, each_with_progress, excess
-from napari_morphflow.blocks import Box, grid_shape, read_box
+from napari_morphflow.blocks import Box, grid_shape
 from napari_morphflow.parallel import each
 
 _READ_EDGE = 128  # a multiple of every stride, and of the chunks of a saved run
@@ -30,18 +29,9 @@ class Survey:
         self._measured = np.zeros(self._jumps.shape, bool)
         each(lambda axis: self._look_along(axis, thinned), range(3))
 
-    def noise(self, regions: Sequence[Box] | None = None) -> float:
-        """Return the RMS of the apparent jumps away from cracks, in voxels.
-
-        `regions`, in samples of the field, confine it to the part that was solved at this step.
-        """
-        counted = self._measured
-        if regions:
-            inside = np.zeros(self._mask.shape, bool)
-            for region in regions:
-                inside[region.sampled(self._stride).slices] = True
-            counted = counted & inside
-        jumps = _some(self._jumps[counted])
+    def noise(self) -> float:
+        """Return the RMS of the apparent jumps away from cracks, in voxels."""
+        jumps = _some(self._jumps[self._measured])
         if not jumps.size:
             return 0.0
         # Grown from below, so that it settles on the noise and never takes in the cracks.
@@ -69,12 +59,13 @@ class Survey:
     def _read_thinned(self) -> tuple[np.ndarray, np.ndarray]:
         field, kept = self._field, (..., *[slice(None, None, self._stride)] * 3)
         mask = np.empty(grid_shape(field.grid, self._stride), bool)
-        thinned = np.empty((3, *mask.shape), np.float32)
+        thinned = np.zeros((3, *mask.shape), np.float32)
 
         def read(block: Box) -> None:
             target = (..., *block.sampled(self._stride).slices)
-            thinned[target] = read_box(field.displacement, block)[kept]
-            mask[target] = read_box(field.mask, block)[kept]
+            mask[target] = lazy.read(field.mask, block)[kept]
+            if mask[target].any():
+                thinned[target] = lazy.read(field.displacement, block)[kept]
 
         each_with_progress(read, Box.whole(field.grid).split(_READ_EDGE))
         return thinned, mask
