@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_morphflow.blocks import Box
-from napari_morphflow.flow.evidence import Pair
+from napari_morphflow.flow.evidence import EDGE_ERROR, Pair
 from napari_morphflow.flow.greys import robust_spread
 from napari_morphflow.flow.grid import Grid
 from napari_morphflow.multiscale.filters import correlate
-from napari_morphflow.flow.tune import T
 from napari_morphflow.parallel import each
 
 _EDGE = 24
@@ -41,7 +40,8 @@ class Calibration:
     @property
     def force_noise(self) -> float:
         """How hard noise pulls on the field. It pulls harder where neighbours share it."""
-        return self.sharpness / (1 + 3 * (0.07 * self.sharpness) ** 2) ** 0.5 * min(self.scatter[1] / _WHITE_SCATTER, 2.0) ** T("corr", 1.5)
+        trusted = self.sharpness / (1 + 3 * (EDGE_ERROR * self.sharpness) ** 2) ** 0.5
+        return float(trusted * min(self.scatter[1] / _WHITE_SCATTER, 2.0) ** 1.5)
 
 
 def sample_blocks(pair: Pair, grid: Grid, count: int) -> list[Box]:
@@ -110,7 +110,7 @@ def adapt(pair: Pair, grid: Grid, count: int = 12) -> tuple[Pair, Calibration]:
     pair = replace(pair, blur=0.0)
     calibration = calibrate(pair, grid, count)
     for blur in _BLURS:
-        if calibration.agreement > T("clear", _CLEAR):
+        if calibration.agreement > _CLEAR:
             break
         trial = calibrate(replace(pair, blur=blur), grid, count)
         if trial.agreement < 1.1 * calibration.agreement:

@@ -16,7 +16,8 @@ from napari_morphflow.parallel import each, inlined, kernel
 
 # Channels: g gᵀ as zz, yy, xx, zy, zx, yx; g r; the residual r itself; the number of voxels.
 TENSOR, FORCE, RESIDUAL, COUNT, CHANNELS = slice(0, 6), slice(6, 9), 9, 10, 11
-from napari_morphflow.flow.tune import T
+EDGE_ERROR = 0.07  # voxels: no sharp edge is trusted beyond this, as the scans' blurs differ
+_OUTLIER = 3.5  # a voxel with this residual, in standard deviations, has half the weight
 _BLOCK = (32, 64, 128)
 _BATCH = 32
 
@@ -115,7 +116,7 @@ def _add(sums: np.ndarray, i: int, below: int, share: float, terms: Any) -> None
 
 @kernel
 def _accumulate(
-    reference: np.ndarray, warped: np.ndarray, columns: int, cell: int, noise: float, out: np.ndarray, OUTLIER, MISMATCH, EDGE, TAIL
+    reference: np.ndarray, warped: np.ndarray, columns: int, cell: int, noise: float, out: np.ndarray
 ) -> None:
     """Weigh each voxel inside the rim robustly, and add it to eight nodes with tent weights."""
     depth, rows, line = warped.shape
@@ -137,18 +138,20 @@ def _accumulate(
                 by = (load(warped, i + line) - load(warped, i - line)) * scale
                 bx = (load(warped, i + 1) - load(warped, i - 1)) * scale
                 apart = (az - bz) * (az - bz) + (ay - by) * (ay - by) + (ax - bx) * (ax - bx)
-                trust = 1.0 / (1.0 + (az * az + ay * ay + ax * ax) * EDGE)
-                odd = (r * r + apart * (MISMATCH / 4)) * trust * (1 / OUTLIER**2)
+                trust = 1.0 / (1.0 + (az * az + ay * ay + ax * ax) * (EDGE_ERROR**2 / 4))
+                # Beside a new crack the greys may agree, but the gradients do not.
+                odd = (r * r + apart * 0.25) * trust * (1 / _OUTLIER**2)
                 odd = where_less(counting() + x, columns, odd, np.nan)
                 known = where_less(odd, np.inf, 1.0, 0.0)
-                w = where_less(odd, np.inf, trust / (1.0 + odd * (odd * TAIL + (1-TAIL))), 0.0)
+                w = where_less(odd, np.inf, trust / (1.0 + odd * odd), 0.0)
                 r = where_less(odd, np.inf, r, 0.0)
                 gz = where_less(odd, np.inf, (az + bz) * 0.25, 0.0)
                 gy = where_less(odd, np.inf, (ay + by) * 0.25, 0.0)
                 gx = where_less(odd, np.inf, (ax + bx) * 0.25, 0.0)
                 wz, wy, wx = w * gz, w * gy, w * gx
                 tensor = (wz * gz, wy * gy, wx * gx, wz * gy, wz * gx, wy * gx)
-                terms = tensor + (wz * r, wy * r, wx * r, where_less(odd, np.inf, r * trust, 0.0), known)  # noqa: RUF005
+                residual = where_less(odd, np.inf, r * trust, 0.0)
+                terms = tensor + (wz * r, wy * r, wx * r, residual, known)  # noqa: RUF005
                 _add(sums, node * below + x, below, rest / cell, terms)
         node, rest = divmod(z, cell)
         for i in range(0, len(sums), WIDTH):
@@ -186,7 +189,7 @@ def block_evidence(pair: Pair, field: np.ndarray, cell: int, box: Box) -> np.nda
     """Return the sums of one block, in full voxels. The arguments are those of `Pair.compare`."""
     reference, warped = pair.compare(field, cell, box)
     sums = np.empty((CHANNELS, *(size // cell + 1 for size in box.shape)), np.float32)
-    _accumulate(reference, warped, box.shape[2], cell, pair.noise, sums, T(f'out{cell*pair.step}',T('out',3.5)), T(f'mis{cell*pair.step}',T('mis',1.0)), T('edge',0.07)**2/4, T(f'tail{cell*pair.step}',T('tail',1.0)))
+    _accumulate(reference, warped, box.shape[2], cell, pair.noise, sums)
     if pair.step > 1:
         sums[TENSOR] /= pair.step**2
         sums[FORCE] /= pair.step

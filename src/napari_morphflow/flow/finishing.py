@@ -8,34 +8,46 @@ import numpy as np
 from napari_morphflow.blocks import Box
 from napari_morphflow.flow.calibration import Calibration
 from napari_morphflow.flow.evidence import TENSOR, Pair, gather_evidence
-from napari_morphflow.flow.grid import Grid, node_shape
+from napari_morphflow.flow.grid import Grid, node_shape, whole_cells
 from napari_morphflow.flow.regulariser import EdgeRule, Regulariser
 from napari_morphflow.flow.spikes import remove_spikes
-from napari_morphflow.flow.tune import T
 from napari_morphflow.monitor import phase, silenced
+from napari_morphflow.multiscale.filters import resample
 from napari_morphflow.parallel import each
 
 
 class Round(NamedTuple):
-    """The work on one grid: so many passes over the scans, each followed by iterations."""
+    """The work on one grid: so many passes over the scans, each followed by iterations.
+
+    With a `spike_width` the slope is solved for too, and cleared of sheets thinner than so many
+    nodes. Without one it stays as the coarser grid left it. `damping` ties each pass to the
+    field that it starts from, which calms the waves that the iteration sends out.
+    """
 
     passes: int
     iterations: int
     tau: float
-    stiffness: float  # noise moves a small cell more easily, so its edges must be firmer
-    bends: bool  # whether the slope is solved for too
+    spike_width: int
+    edges: EdgeRule
+    damping: float = 0.0
 
 
 COARSEST_CELL = 8
+# Noise moves a small cell more easily than a large one, so its edges must be stiffer.
 _ROUNDS = {
-    8: Round(2, 80, 0.07, 1.0, True),
-    4: Round(3, 40, 0.06, 1.0, True),
-    2: Round(3, 30, 0.05, 2.2, False),
-    1: Round(2, 20, 0.02, 2.8, False),
+    8: Round(2, 80, 0.07, 3, EdgeRule()),
+    4: Round(3, 40, 0.06, 4, EdgeRule()),
+    2: Round(3, 30, 0.05, 0, EdgeRule(stiffness=2.2)),
+    1: Round(2, 25, 0.08, 0, EdgeRule(stiffness=3.0, residual_scale=3.0, jump_scale=0.3), 0.08),
 }
-_ON_SMALL_SCANS = Round(3, 40, 0.3, 1.0, True)
-_PIN = 1e7
-_VOXEL_BLOCK = 32
+# The field may still be voxels off here, so neither its jumps nor its residual say much yet.
+_ON_SMALL_COPIES = Round(3, 40, 0.3, 3, EdgeRule(jump_scale=2.0, distrust=0.0))
+_STRENGTH = 0.7  # of an edge, for each voxel of its face, against the pull of the noise
+_BENDING = 3.5  # voxels: a change of strain costs as much as a jump of that strain over this length
+_LEAST_SPIKE = 0.005  # strain
+_HOLD = 1e4
+_LEAST_JUMP, _FEWEST_JUMPS = 0.08, 12  # voxels, and nodes in a block, that call for single voxels
+_VOXEL_BLOCK, _VOXEL_HALO = 32, 4
 _SAMPLE_BLOCK = (32, 64, 256)
 
 
@@ -48,36 +60,35 @@ class Finisher:
     smoothness: float
     domain: Box
 
-    def relax(self, grid: Grid, cell: int) -> Grid:
+    def relax(self, grid: Grid, cell: int, free: np.ndarray | None = None) -> Grid:
         """Improve a field on cells of the given edge.
 
         Faces of the grid that lie inside the domain are held, as their surroundings would do.
+        If `free` is given, only those nodes move.
         """
         pair, calibration = replace(self.pair, noise=self.calibration.noise), self.calibration
         own_cell = cell // pair.step
-        key = cell if pair.step == 1 else "s"
-        plan = _ROUNDS[min(cell, COARSEST_CELL)] if pair.step == 1 else _ON_SMALL_SCANS
-        plan = Round(*(T(f"{n}{key}", v) for n, v in plan._asdict().items()))
-        strength = T(f"alpha{key}", T("alpha", 0.7)) * self.smoothness * calibration.force_noise / pair.step**2.5
-        rule = EdgeRule(
-            plan.stiffness,
-            calibration.scatter[min(own_cell.bit_length() - 1, 3)] * own_cell**1.5,
-            T("quiet", 1.5), T(f"cue{key}", T("cue", 2.0)), T(f"jump{key}", T("jump", 0.07) if pair.step == 1 else 2.0), T("least", 0.05), T("air", 0.3), T(f"dis{key}", T("dis", 1.0) * (pair.step == 1)),
-        )
-        bending = T("beta", 3.5) / cell if plan.bends else 0.0
+        plan = _ROUNDS[min(cell, COARSEST_CELL)] if pair.step == 1 else _ON_SMALL_COPIES
+        strength = _STRENGTH * self.smoothness * calibration.force_noise / pair.step**2.5
+        scatter = calibration.scatter[min(own_cell.bit_length() - 1, 3)] * own_cell**1.5
+        bending = _BENDING / cell if plan.spike_width else 0.0
         solver = Regulariser(node_shape(grid.box, cell), plan.tau, bending)
         solved = Grid(grid.box, cell, solver.field, solver.slope, solver.stress)
         grid.carry_to(solved)
+        held = np.zeros(solved.field.shape[1:], bool) if free is None else ~free
+        for axis in range(3):
+            faces = np.moveaxis(held, axis, 0)
+            faces[0] |= grid.box.start[axis] > self.domain.start[axis]
+            faces[-1] |= grid.box.stop[axis] < self.domain.stop[axis]
+        anchor = np.where(held, _HOLD, plan.damping).astype(np.float32)
+        anchor *= strength * cell**2 / plan.tau
         for index in range(plan.passes):
             with phase(index / plan.passes, (index + 0.7) / plan.passes):
                 gather_evidence(pair, solver.field, cell, grid.box, solver.sums)
-            for axis in range(3):
-                faces = np.moveaxis(solver.sums[TENSOR][:3], axis + 1, 0)
-                faces[0] += _PIN * (grid.box.start[axis] > self.domain.start[axis])
-                faces[-1] += _PIN * (grid.box.stop[axis] < self.domain.stop[axis])
-            solver.solve(1 / (strength * cell**2), rule, plan.iterations)
-            if plan.bends:
-                remove_spikes(solver.slope, T(f'w{cell}', 4 if cell == 4 else 3), T(f'sp{cell}', T('sp', 0.005)) * cell)
+            solver.sums[TENSOR][:3] += anchor
+            solver.solve(1 / (strength * cell**2), scatter, plan.edges, plan.iterations)
+            if plan.spike_width:
+                remove_spikes(solver.slope, plan.spike_width, _LEAST_SPIKE * cell)
         return solved
 
     def finish(self, grid: Grid, cell: int, box: Box, step: int) -> tuple[np.ndarray, np.ndarray]:
@@ -104,20 +115,25 @@ class Finisher:
             field[:, *index], mask[index] = values, self.pair.measured(values, block, step)
 
         def sharpen(block: Box) -> None:
-            near = grid.crop(block)
-            jumps = near.jumps(T("thr", 0.06))
-            if jumps.sum() > T("few", 8):
-                jumps &= self.pair.specimen.inside(Box(near.box.sampled(2).start, near.box.sampled(2).grown(1).stop), 2)
-            if jumps.sum() <= T("few", 8):
+            around = grid.crop(block.grown(_VOXEL_HALO + 4))
+            band = self._band(around)
+            nodes = np.argwhere(band[around.nodes(whole_cells(block, 2)).slices])
+            if not len(nodes):
                 return
-            nodes = np.argwhere(jumps)
-            corners = (nodes.min(axis=0) - 1, nodes.max(axis=0) + 2)
-            core = Box(*(tuple((2 * c + near.box.start).tolist()) for c in corners)).overlap(block)
+            core = Box.around(nodes + block.sampled(2).start).grown(1).scaled(2).overlap(block)
+            near = around.crop(core.grown(_VOXEL_HALO))
+            free = resample(band[around.nodes(near.box).slices], 0, 0.5, node_shape(near.box, 1))
             with silenced():
-                solved = self.relax(grid.crop(core.grown(T("halo", 4))), 1)
+                solved = self.relax(near, 1, free > 0)
             field[:, *core.within(wanted).slices] = solved.sample(core, 1)
 
         each(sample, wanted.split([max(edge // step, 8) for edge in _SAMPLE_BLOCK]))
         if solve_voxels:
             each(sharpen, wanted.split(_VOXEL_BLOCK), reporting=True)
         return field, mask
+
+    def _band(self, grid: Grid) -> np.ndarray:
+        """Return the nodes beside the jumps in the specimen; none if they are a mere few."""
+        nodes = Box(grid.box.sampled(2).start, grid.box.sampled(2).grown(1).stop)
+        band = grid.jumps(_LEAST_JUMP) & self.pair.specimen.inside(nodes, 2)
+        return band & (band.sum() >= _FEWEST_JUMPS)

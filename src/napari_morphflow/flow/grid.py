@@ -76,13 +76,15 @@ class Grid:
         each(carry, np.ndindex(3, 3))
 
     def jumps(self, least: float) -> np.ndarray:
-        """Return the nodes from which the field jumps by more than `least` voxels to the next."""
-        square = np.zeros(self.field.shape[1:], np.float32)
+        """Return the nodes at both ends of the edges along which the field jumps by `least`."""
+        ends = np.zeros(self.field.shape[1:], bool)
         for axis in range(3):
             before = (slice(None),) * axis + (slice(-1),)
             jump = np.diff(self.field, axis=axis + 1) - self.slope[axis][:, *before]
-            square[before] += np.einsum("c...,c...->...", jump, jump)
-        return square > least**2
+            edges = np.einsum("c...,c...->...", jump, jump) > least**2
+            ends[before] |= edges
+            ends[*before[:-1], 1:] |= edges
+        return ends
 
     def sample(self, box: Box, step: int) -> np.ndarray:
         """Return the field at the samples of `box`, where sample i lies at voxel i * step."""

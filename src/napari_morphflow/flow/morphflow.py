@@ -18,7 +18,7 @@ from napari_morphflow.multiscale.lattice import Lattice, green_gauss, lattice_of
 from napari_morphflow.multiscale.lifting import fill
 from napari_morphflow.multiscale.pyramid import Pyramid, shrink_array
 
-_ATTACHMENT_TIMES_CONTRAST = 0.3
+_ATTACHMENT_TIMES_CONTRAST = 0.6
 _GREY_COARSENING = 4
 
 
@@ -66,7 +66,7 @@ def descend(
         trend: np.ndarray = uniform.sample(first.shape, step)
         rest = field - trend if level == levels[0] else field
         lattice = lattice_of(level, pyramid.long_axis)
-        rest = _solve_level(first, second, inside, trend / step, rest / step, lattice, settings)
+        rest = _solve_level(first, second, inside, trend / step, rest / step, lattice, settings, level)
         field = trend + rest * step
         if above == 0:
             if settings.stabilise:
@@ -96,12 +96,13 @@ def _solve_level(
     rest: np.ndarray,
     lattice: Lattice,
     settings: LevelSettings,
+    level: int,
 ) -> np.ndarray:
     """Return `rest`, the part of the field beyond `trend`. Total variation acts on it alone."""
     if settings.stabilise:
-        # The warp smooths the deformed scan as much again.
-        reference = smooth(smooth(reference, SPLINE_TAPS), SPLINE_TAPS)
-        deformed = smooth(deformed, SPLINE_TAPS)
+        if level:  # lifting raises the noise
+            reference, deformed = smooth(reference, SPLINE_TAPS), smooth(deformed, SPLINE_TAPS)
+        reference = smooth(reference, SPLINE_TAPS)  # as the warp smooths the deformed scan
     splines = [deformed, *green_gauss(deformed, lattice)]
     if not settings.stabilise:
         splines = [_interpolating(image) for image in splines]
@@ -125,7 +126,7 @@ def _solve_level(
         solver.linearise(rest, gradient, gain * warped + offset - reference)
         solver.iterate(settings.iterations, attachment, settings.tightness, settings.time_step)
         solver.read(rest)
-        if settings.stabilise and lattice.period == 1:
+        if settings.stabilise and lattice.period == 1 and level:
             rest = _median(rest)
     return rest
 

@@ -14,7 +14,6 @@ import numpy as np
 
 from napari_morphflow.blocks import Shape
 from napari_morphflow.flow.evidence import CHANNELS, COUNT, FORCE, RESIDUAL
-from napari_morphflow.flow.tune import T
 from napari_morphflow.flow.packed import Packed, slabs
 from napari_morphflow.lanes import WIDTH, load, splat, sqrt, store, where_less
 from napari_morphflow.parallel import each, inlined, kernel
@@ -25,6 +24,10 @@ _PULL, _RESIDUAL, _COUNT = _INVERSE + FORCE.start, _INVERSE + RESIDUAL, _INVERSE
 _FIXED_SLOPE = _W_BAR = _INVERSE + CHANNELS
 _Q, _FREE_SLOPE = _W_BAR + 9, _W_BAR + 36
 _CHUNK = 256
+_QUIET = 1.5  # standard deviations of the residual that are no sign of a crack
+_LEAST_LIMIT = 0.05  # the share of an edge's limit that no residual takes away
+_LIMIT_IN_AIR = 0.3  # the share between nodes without evidence, as across a notch
+_SLOPE_SCALE = 0.2  # how far the slope moves in an iteration, against the field
 
 
 @inlined
@@ -127,8 +130,8 @@ def _sweep(
 @inlined
 def _excess(total: Any, count: Any, rule: np.ndarray) -> Any:
     """Return how far a summed residual stands out, in the terms of `EdgeRule`."""
-    scatter, quiet, residual_scale = rule[1], rule[2], rule[3]
-    excess = sqrt(total * total / (count + 1e-6)) / scatter - quiet
+    _, residual_scale, _, _, scatter = rule
+    excess = sqrt(total * total / (count + 1e-6)) / scatter - _QUIET
     return where_less(excess, 0.0, 0.0, excess) / residual_scale
 
 
@@ -139,7 +142,7 @@ def _set_data(state: np.ndarray, start: int, stop: int, factor: float, rule: np.
     for i in range(start, stop, WIDTH):
         m, pull = _INVERSE * n + i, _PULL * n + i
         excess = _excess(load(state, _RESIDUAL * n + i), load(state, _COUNT * n + i), rule)
-        weight = factor / (1.0 + excess * rule[7])
+        weight = factor / (1.0 + excess * rule[3])
         zz, yy = load(state, m) * weight + 1.0, load(state, m + n) * weight + 1.0
         xx, zy = load(state, m + 2 * n) * weight + 1.0, load(state, m + 3 * n) * weight
         zx, yx = load(state, m + 4 * n) * weight, load(state, m + 5 * n) * weight
@@ -161,9 +164,9 @@ def _set_data(state: np.ndarray, start: int, stop: int, factor: float, rule: np.
 def _set_limits(
     state: np.ndarray, start: int, stop: int, strides: tuple[int, int, int], rule: np.ndarray
 ) -> None:
-    """Apply `EdgeRule`, whose numbers are `rule`."""
+    """Apply `EdgeRule`, whose numbers, and then the scatter, are `rule`."""
     n = state.shape[1]
-    stiffness, _, _, _, jump_scale, least, in_air, _ = rule
+    stiffness, _, jump_scale, _, _ = rule
     for i in range(start, stop, WIDTH):
         for k in range(3):
             ahead = i + strides[k]
@@ -175,8 +178,9 @@ def _set_limits(
                 jump -= load(state, (_W + 3 * k + c) * n + i)
                 square += jump * jump
             limit = 1.0 / (1.0 + _excess(total * 0.5, count * 0.5, rule))
-            limit = where_less(limit, least, least, limit) / sqrt(1.0 + sqrt(square) / jump_scale)
-            limit *= where_less(0.0, count, stiffness, stiffness * in_air)
+            limit = where_less(limit, _LEAST_LIMIT, _LEAST_LIMIT, limit)
+            limit = limit / sqrt(1.0 + sqrt(square) / jump_scale)
+            limit *= where_less(0.0, count, stiffness, stiffness * _LIMIT_IN_AIR)
             store(state, (_LIMIT + k) * n + i, limit)
 
 
@@ -188,23 +192,15 @@ class EdgeRule(NamedTuple):
 
     Attributes:
         stiffness: The limit where there is no such sign.
-        scatter: The noise of a node's summed residual, over the root of its count.
-        quiet: Up to this many times the noise, the residual is no sign.
-        residual_scale: So many times more halves the limit.
-        jump_scale: A jump of so many voxels halves it too.
-        least: The lowest share of the limit that is left.
-        in_air: The share that is left between nodes without evidence.
-        distrust: How much the same sign lowers the data term, which the dark sheet biases.
+        residual_scale: A residual this many standard deviations above `_QUIET` halves it.
+        jump_scale: A jump of three times this many voxels halves it too.
+        distrust: How much that residual also lowers the data term, which a dark sheet biases.
     """
 
-    stiffness: float
-    scatter: float
-    quiet: float
-    residual_scale: float
-    jump_scale: float
-    least: float
-    in_air: float
-    distrust: float
+    stiffness: float = 1.0
+    residual_scale: float = 2.0
+    jump_scale: float = 0.07
+    distrust: float = 1.0
 
 
 class Regulariser:
@@ -224,13 +220,16 @@ class Regulariser:
         self.field, self.sums = self._packed.view(_U, 3), self._packed.view(_INVERSE, CHANNELS)
         self.slope, self.stress = self._packed.view(_W, 3, 3), self._packed.view(_P, 3, 3)
         # Diagonal preconditioning after Pock and Chambolle, with w on a smaller scale than u.
-        slope_scale = T("sr", 0.2) * 6 * tau if bending else 0.0
+        slope_scale = _SLOPE_SCALE * 6 * tau if bending else 0.0
         sigma = 1 / (12 * tau + slope_scale)
         sigma_q = 1 / (2 * slope_scale) if bending else 0.0
         self.steps = np.array([tau, sigma, slope_scale / 7, sigma_q, bending], np.float32)
 
-    def solve(self, weight: float, rule: EdgeRule, iterations: int) -> None:
-        """Iterate, with the data term multiplied by `weight`."""
+    def solve(self, weight: float, scatter: float, rule: EdgeRule, iterations: int) -> None:
+        """Iterate, with the data term multiplied by `weight`.
+
+        `scatter` is the noise of a node's summed residual, over the root of its count.
+        """
         packed, strides, steps = self._packed, self._strides, self.steps
         state, first = packed.rows, packed.first
         # A slab's last plane looks at the next slab, so its dual step is made before either moves.
@@ -239,7 +238,7 @@ class Regulariser:
             (first + start, first + max(stop - reach, start), first + stop)
             for start, stop in slabs(packed.count)
         ]
-        numbers = np.array(rule, np.float32)
+        numbers = np.array([*rule, scatter], np.float32)
         each(lambda span: _set_limits(state, span[0], span[2], strides, numbers), spans)
         each(lambda span: _set_data(state, span[0], span[2], weight * float(steps[0]), numbers), spans)
         state[_LIMIT : _LIMIT + 3, first + packed.count :] = 0

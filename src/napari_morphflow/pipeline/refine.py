@@ -17,7 +17,6 @@ from napari_morphflow.flow.evidence import Pair
 from napari_morphflow.flow.finishing import COARSEST_CELL, Finisher
 from napari_morphflow.flow.grid import Grid, whole_cells
 from napari_morphflow.flow.scan import Scan
-from napari_morphflow.flow.tune import T
 from napari_morphflow.io.store import PathLike
 from napari_morphflow.io.store_arrays import StoredArray
 from napari_morphflow.lazy import lazy_array
@@ -148,9 +147,7 @@ def _cover(regions: Sequence[Box], shape: Shape) -> list[Box]:
 
     def tight(box: Box) -> list[Box]:
         found = np.argwhere(wanted[box.slices]) + box.start
-        if not len(found):
-            return []
-        return [Box(tuple(found.min(axis=0).tolist()), tuple((found.max(axis=0) + 1).tolist()))]
+        return [Box.around(found)] if len(found) else []
 
     def cover(box: Box) -> list[Box]:
         halves = [-(-size // 2) if size > 4 else size for size in box.shape]
@@ -203,7 +200,7 @@ def _tile(grid: Grid, box: Box, target: StageTarget | None) -> Tile:
         for name, shape, dtype in (("field", (3, *box.shape), "f4"), ("mask", box.shape, "?"))
     ]
     near = replace(near, slope=slope)
-    return Tile(box, near, T("rcell", _CELL), 1, (arrays[0], arrays[1]), Box.whole(box.shape), receipt)
+    return Tile(box, near, _CELL, 1, (arrays[0], arrays[1]), Box.whole(box.shape), receipt)
 
 
 def _patched(coarse: Array, step: int, patches: list[tuple[Box, Array]], box: Box) -> np.ndarray:

@@ -12,7 +12,6 @@ from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.calibration import Calibration, adapt, calibrate
 from napari_morphflow.flow.finishing import COARSEST_CELL, Finisher
 from napari_morphflow.flow.grid import Grid, whole_cells
-from napari_morphflow.flow.tune import T
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.monitor import phase, silenced
 from napari_morphflow.multiscale.filters import resample
@@ -116,7 +115,7 @@ class _Stage:
 
     def read(self, arrays: list[Array], start: Result | None) -> None:
         cell = self.plan.first_cell
-        levels = levels_to_solve(self.shape, self.parameters, level_of(T("hand", cell) or 1))
+        levels = levels_to_solve(self.shape, self.parameters, level_of(cell or 1))
         base = cell // 4 if cell else min(max(self.step // 2, 2), 8)
         with self.part(0.4, "Reading the scans"):
             self.survey = Survey(arrays[0], arrays[1], arrays[2], self.parameters, base, levels)
@@ -209,7 +208,6 @@ class _Stage:
 
     def _judge(self, calibration: Calibration) -> None:
         """Refuse scans that do not match, and warn where they match poorly."""
-        if T("say", 0): print(calibration)
         agreement, matches = calibration.agreement, np.array(calibration.matches)
         if agreement < _NO_MATCH and self.parameters.finishing:
             raise ValueError(
