@@ -43,20 +43,26 @@ def measure_jumps(field: Field, box: Box, bulk: np.ndarray, least_jump: float) -
     index, axis, offset = _ridges(smooth, least_slope=least_jump / 6)
 
     index += box.within(outer).start
-    along = np.eye(3, dtype=np.intp)[axis]
-    steps = np.arange(-field.reach - field.flank, field.reach + field.flank + 1)
     strides = np.array([outer.shape[1] * outer.shape[2], outer.shape[2], 1])
-    flat = (index @ strides)[:, None] + strides[axis][:, None] * steps
-    lines = np.stack([np.take(component, flat) for component in displacement])
-    lines = np.where(np.take(measured, flat), lines, np.nan).astype(np.float32)
-    jump, motion, unrest = _across(lines, steps - offset[:, None], field)
+    components = np.ascontiguousarray(displacement, np.float32).reshape(3, -1)
 
-    windows = np.diff(lines[..., np.isin(np.abs(steps), (field.reach, 3 * field.reach))])
+    def lines(index: np.ndarray, axis: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        flat = (index @ strides)[:, None] + strides[axis][:, None] * steps
+        return np.where(np.take(measured, flat), np.take(components, flat, axis=1), np.nan)
+
+    # Most crests are noise, and four samples are enough to tell.
+    windows = np.diff(lines(index, axis, field.reach * np.array([-3, -1, 1, 3])))
     windows -= 2 * field.reach * bulk[:, axis, None]
     sharp_part = np.linalg.norm(excess(*np.moveaxis(windows, -1, 0)), axis=0)
+    index, axis, offset, sharp_part = (
+        values[sharp_part >= least_jump] for values in (index, axis, offset, sharp_part)
+    )
+
+    steps = np.arange(-field.reach - field.flank, field.reach + field.flank + 1)
+    jump, motion, unrest = _across(lines(index, axis, steps), steps - offset[:, None], field)
     length = np.linalg.norm(jump, axis=0)
     strength = np.minimum(sharp_part, length)
-    position = (index + outer.start + along * offset[:, None]).astype(np.float32)
+    position = (index + outer.start + np.eye(3)[axis] * offset[:, None]).astype(np.float32)
     found = Jumps(position, axis.astype(np.int8), jump.T, motion.T, strength)
     is_sharp = sharp_part >= _LEAST_SHARPNESS * length
     stands_out = sharp_part >= _LEAST_CONTRAST * unrest
