@@ -2,13 +2,15 @@
 
 from typing import Any, TypeVar
 
+import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Layer, Vectors
+from napari.layers import Image, Layer, Vectors
 
 Wrapped = TypeVar("Wrapped")
 
-# The user may have changed these. They apply again only when the run asks for another value.
-_ON_CHANGE = {"name", "colormap", "contrast_limits"}
+_PLACEMENT = {"scale", "translate", "affine", "units", "axis_labels"}
+# Setting these is slow, or would undo what the user set, so it is done only for another value.
+_ON_CHANGE = {"name", "colormap", "contrast_limits", *_PLACEMENT}
 # These apply only to a new layer.
 _ON_CREATION = {"opacity", "visible", "blending", "multiscale", "rgb"}
 # A new layer takes no keyword for these.
@@ -101,6 +103,8 @@ def _has_window(viewer: ViewerModel) -> bool:
 
 
 def _same(one: Any, other: Any) -> bool:
+    if isinstance(one, np.ndarray):
+        return np.array_equal(one, other)
     return one is other or (isinstance(one, str | tuple) and one == other)
 
 
@@ -112,9 +116,13 @@ def _can_take(layer: Layer, options: dict[str, Any]) -> bool:
 
 
 def _update(layer: Layer, data: Any, options: dict[str, Any]) -> None:
-    # A hidden layer is not sliced, so a lazy map is computed once, and never half updated.
-    # Vectors must be sliced as they change, or their colours go out of step.
-    visible, layer.visible = layer.visible, isinstance(layer, Vectors)
+    visible = shown = layer.visible
+    if isinstance(layer, Vectors):
+        shown = True  # They must be sliced as they change, or their colours go out of step.
+    elif options.keys() & _PLACEMENT or not isinstance(layer, Image):
+        shown = False  # A hidden layer is not sliced, so it is never computed half updated.
+    if shown != visible:
+        layer.visible = shown
     try:
         layer.data = data
         for name, value in options.items():
@@ -123,4 +131,5 @@ def _update(layer: Layer, data: Any, options: dict[str, Any]) -> None:
             if name not in _ON_CREATION:
                 setattr(layer, name, value)
     finally:
-        layer.visible = visible
+        if shown != visible:
+            layer.visible = visible

@@ -74,7 +74,9 @@ class MapLayers(QObject):
             layer = view.layers.show(key, plan.kind, plan.data, **options)
             if key == "map":
                 layer.colorbar.visible |= is_new
-                layer.visible, self._reveal = layer.visible or self._reveal, False
+                if self._reveal and not layer.visible:
+                    layer.visible = True
+                self._reveal = False
             if is_new and key == "scan" and (above := view.layers.get("map")) is not None:
                 layers = view.viewer.layers
                 layers.move(layers.index(layer), layers.index(above))
