@@ -27,7 +27,7 @@ from napari_morphflow.gui.placement import Placement
 from napari_morphflow.gui.run_view import RunView
 from napari_morphflow.gui.scanline_dock import ScanlineDock
 
-MOVES = 25
+MOVES = 20
 PIXELS_PER_MOVE = 2
 LEFT, NONE = Qt.MouseButton.LeftButton, Qt.MouseButton.NoButton
 # What is plotted, the gauge length of strain in voxels, and the width of the line.

@@ -3,6 +3,7 @@
 import csv
 import errno
 import json
+import re
 import shutil
 import tracemalloc
 from dataclasses import replace
@@ -172,6 +173,11 @@ def test_a_mesh_lies_on_the_crack_in_microns(cracks, tmp_path, suffix, reader):
     if suffix == ".vtp":
         assert np.median(vtk_to_numpy(mesh.GetPointData().GetScalars())) == pytest.approx(60, 0.02)
         assert set(point_values(mesh, "crack")) == {1}
+    if suffix == ".ply":  # VTK's reader skips the values at the vertices.
+        header, _, body = path.read_bytes().partition(b"end_header\n")
+        names = re.findall(r"property float (\w+)", header.decode())
+        vertices = np.frombuffer(body, [(name, "<f4") for name in names], len(points))
+        assert np.median(vertices["opening"]) == pytest.approx(60, 0.02)
 
 
 def test_a_stage_without_cracks_gives_an_empty_mesh_in_a_series(stages, tmp_path):

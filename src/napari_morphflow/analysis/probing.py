@@ -78,14 +78,23 @@ class CachedArray:
         return values
 
     def take(self, indices: np.ndarray) -> np.ndarray:
-        positions, inner = np.divmod(indices, np.array(self._block)[:, None])
-        numbers = np.ravel_multi_index(tuple(positions), tuple(positions.max(axis=1) + 1))
+        """Return the values at (3, n) whole-number indices, visiting each block once."""
+        counts = [-(-size // edge) for size, edge in zip(self.shape[-3:], self._block, strict=True)]
+        z, y, x = (along // edge for along, edge in zip(indices, self._block, strict=True))
+        # In a small type, since NumPy sorts those by radix.
+        numbers = ((z * counts[1] + y) * counts[2] + x).astype(
+            np.min_scalar_type(math.prod(counts))
+        )
         order = np.argsort(numbers, kind="stable")
-        values = np.empty((*self.shape[:-3], len(order)), self.dtype)
-        for group in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1):
-            block = self._read(tuple(positions[:, group[0]].tolist()))
-            values[..., group] = take(block, inner[:, group])
-        return values
+        inner = indices.take(order, axis=1)
+        found = []
+        for group in np.split(inner, np.flatnonzero(np.diff(numbers[order])) + 1, axis=1):
+            position = group[:, 0] // self._block
+            block = self._read(tuple(position.tolist()))
+            found.append(take(block, group - (position * self._block)[:, None]))
+        back = np.empty_like(order)
+        back[order] = np.arange(len(order))
+        return np.concatenate(found, axis=-1).take(back, axis=-1)
 
     def _box_at(self, position: Shape) -> Box:
         start, stop = (np.multiply(np.add(position, end), self._block).tolist() for end in (0, 1))

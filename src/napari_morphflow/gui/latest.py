@@ -25,7 +25,7 @@ class Latest(QObject):
     delayed = Signal()
 
     def __init__(self, parent: QObject) -> None:
-        super().__init__(parent)
+        QObject.__init__(self, parent)
         self._thread = ThreadPoolExecutor(1, "morphflow scanline")
         self._running: Future[Any] | None = None
         self._waiting: Callable[[], Any] | None = None
@@ -34,7 +34,8 @@ class Latest(QObject):
         self._timer = QTimer(self)
         self._timer.setInterval(_POLL_MS)
         self._timer.timeout.connect(self.collect)
-        if (application := QCoreApplication.instance()) is not None:
+        application: QCoreApplication | None = QCoreApplication.instance()
+        if application is not None:
             application.aboutToQuit.connect(self.cancel)
 
     @property

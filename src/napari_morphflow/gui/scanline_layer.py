@@ -29,7 +29,7 @@ class ScanlineLayer(QObject):
     """Keeps a set of lines and its layer alike. The layer outlives the dock."""
 
     def __init__(self, viewer: ViewerModel, lines: ScanlineSet) -> None:
-        super().__init__(lines)
+        QObject.__init__(self, lines)
         self.shapes: Shapes | None = None
         self.marks: Points | None = _own_layer(viewer, Points)
         self._viewer = viewer

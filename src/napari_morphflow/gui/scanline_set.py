@@ -25,7 +25,7 @@ class ScanlineSet(QObject):
     changed = Signal()
 
     def __init__(self, viewer: ViewerModel, parent: QObject) -> None:
-        super().__init__(parent)
+        QObject.__init__(self, parent)
         self.lines: list[Scanline] = []
         self.index = 0
         self.placement = Placement()

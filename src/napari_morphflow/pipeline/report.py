@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -68,7 +68,6 @@ def export_report(
 
 
 def _findings(stages: Sequence[Result], found: Sequence[Cracks]) -> Chapter:
-    rows: list[list[Any]]
     header, rows = crack_table(found)
     load, area = (
         next(i for i, name in enumerate(header) if word in name) for word in ("load", "area")
@@ -76,7 +75,7 @@ def _findings(stages: Sequence[Result], found: Sequence[Cracks]) -> Chapter:
     factor, unit = area_unit(found[0].unit)
     header[area] = f"area ({unit})"
     for row in rows:
-        row[load], row[area] = _exact(row[load]), row[area] * factor
+        row[load], row[area] = _exact(row[load]), cast(float, row[area]) * factor
     # The CSV has the rest, which would make the table wider than the page.
     shown = [i for i, name in enumerate(header) if not name.startswith(("normal", "centre"))]
     shown = [i for i in shown if any(row[i] not in (None, "") for row in rows)]
@@ -122,7 +121,9 @@ def _pictures(stages: Sequence[Result], found: Sequence[Cracks]) -> Chapter:
     centre = np.array(stages[0].shape) / 2 if largest is None else np.array(largest.centre)
     where = "the middle of the scan" if largest is None else f"crack {largest.number}"
     limits, title = map_limits(stages), MAPS[DEFAULT_MAP].title
-    chapter = Chapter("Strain", notes=["All stages share their slices and their colour scale."])
+    chapter = Chapter("Strain")
+    if len(stages) > 1:
+        chapter.notes.append("All stages share their slices and their colour scale.")
     for index, (stage, cracks) in enumerate(zip(stages, found, strict=True)):
         with phase(index / len(stages), (index + 1) / len(stages)):
             sections = [_section(stage, axis, centre[axis]) for axis in range(3)]

@@ -77,11 +77,13 @@ def section_figure(
     figure = Figure(figsize=(10, 3.4), layout="compressed")
     shade, colours = Normalize(*limits, clip=True), matplotlib.colormaps["inferno"]
     panels = figure.subplots(1, len(sections), squeeze=False)[0]
+    scans = [each.scan[np.isfinite(each.scan)] for each in sections if each.scan is not None]
+    greys = np.concatenate([np.empty(0, np.float32), *scans])
+    low, high = np.quantile(greys, (0.005, 0.995)) if greys.size else (0, 1)
     for axes, section in zip(panels, sections, strict=True):
         overlay = colours(shade(np.nan_to_num(section.values)).data)
         overlay[..., 3] = np.isfinite(section.values)
-        if section.scan is not None and np.isfinite(section.scan).any():
-            low, high = np.quantile(section.scan[np.isfinite(section.scan)], (0.005, 0.995))
+        if section.scan is not None:
             extent = _extent(section.scan.shape, section.scan_spacing)
             axes.imshow(section.scan, "gray", vmin=low, vmax=high, extent=extent)
             overlay[..., 3] *= np.clip(3 * shade(np.nan_to_num(section.values)).data, 0, 1)
