@@ -229,7 +229,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("scans", nargs="*", type=Path, help="a reference and a deformed scan")
     parser.add_argument("--size", type=int, default=128, help="the edge of generated scans")
-    parser.add_argument("--seeds", type=int, default=3, help="generated pairs to average over")
+    parser.add_argument("--seeds", type=int, default=1, help="generated pairs to average over")
     parser.add_argument("--figures", type=Path, default=Path("build/paper"), help="their folder")
     options = parser.parse_args()
     if len(options.scans) not in (0, 2) or options.seeds < 1:
