@@ -76,11 +76,11 @@ def draw_strains(
         row[0].set_ylabel(name)
         for (resolution, result), axes in zip(resolutions.items(), row, strict=True):
             axes.set_title(f"Strain {component}, {resolution}", fontsize=10)
-            if result is None:
+            if result is None or np.mean(result.mask) < 0.1 * np.mean(best.mask):
                 axes.text(0.5, 0.5, "no match", ha="center", transform=axes.transAxes)
                 continue
             plane = cut.plane(result.strain(component, remove_rigid=True), result.step)
-            limit = np.nanpercentile(np.abs(plane), 99.5)
+            limit = np.percentile(np.nan_to_num(np.abs(plane)), 99.5) or 1.0
             image = _show(axes, plane, result.step, cmap="RdBu_r", vmin=-limit, vmax=limit)
             figure.colorbar(image, shrink=0.85)
     figure.savefig(path, dpi=90)

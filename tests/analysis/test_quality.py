@@ -122,6 +122,12 @@ def test_a_smaller_deformed_scan_leaves_the_rest_blank(shifted, step):
     assert result.quality().rmse == pytest.approx(NOISE * np.sqrt(2), rel=0.01)
 
 
+def test_a_field_that_leaves_the_view_says_so_and_keeps_the_initial_figures(shifted):
+    lost = result_of(shifted, displacement=shifted.displacement + 500).quality()
+    assert lost.initial_ssim == result_of(shifted).quality().initial_ssim
+    assert lost.summary.startswith("Nothing to compare")
+
+
 def test_without_the_scans_the_remedy_is_named(shifted):
     with pytest.raises(ValueError, match="point to them"):
         result_of(shifted, deformed=None).residual()

@@ -46,6 +46,8 @@ class Quality:
 
     @property
     def summary(self) -> str:
+        if math.isnan(self.rmse):
+            return "Nothing to compare: no voxel of the mask is in view of both scans."
         return (
             f"RMSE {_figure(self.initial_rmse)} to {_figure(self.rmse)} (decay {self.decay:.0%}), "
             f"SSIM {self.initial_ssim:.2f} to {self.ssim:.2f}, multi-level SSIM "
@@ -120,4 +122,4 @@ def _halved(level: np.ndarray) -> np.ndarray:
 
 
 def _figure(value: float) -> str:
-    return f"{value:.0f}" if math.isfinite(value) and value >= 100 else f"{value:.3g}"
+    return f"{value:.0f}" if value >= 100 else f"{value:.3g}"

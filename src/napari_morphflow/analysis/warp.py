@@ -67,8 +67,14 @@ class Comparison:
     @cached_property
     def grey_range(self) -> float:
         """The span of the reference's greys in the mask, less 0.1% at either end."""
-        low, high = np.percentile(self._grey_samples[0], (0.1, 99.9))
+        blocks = [self.fixed(box, 1)[self.field.measured(box, 1)] for box in self._survey]
+        greys = np.concatenate([np.empty(0), *(block[np.isfinite(block)] for block in blocks)])
+        low, high = np.percentile(greys, (0.1, 99.9)) if greys.size else (0, 0)
         return float(high - low) or 1.0
+
+    @cached_property
+    def _survey(self) -> list[Box]:
+        return self.field.survey(24, 64, step=1)
 
     @cached_property
     def _overall_match(self) -> tuple[float, float]:
@@ -86,7 +92,7 @@ class Comparison:
     def _grey_samples(self) -> np.ndarray:
         """(2, n) greys of the same material. Not interpolated, as that would smooth the noise."""
         samples = [np.empty((2, 0), np.float32)]
-        for box in self.field.survey(24, 64, step=1):
+        for box in self._survey:
             points = self.field.moved(box, 1)
             both = np.stack([self.fixed(box, 1), nearest_at(self.deformed, points)], dtype="f4")
             usable = self.field.measured(box, 1) & inside(points, self.deformed.shape)
