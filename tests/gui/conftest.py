@@ -1,10 +1,11 @@
 import threading
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 from napari import Viewer, settings
 from napari.settings import NapariSettings
-from qtpy.QtCore import Qt
+from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import QFileDialog, QMessageBox
 
 from napari_morphflow.gui.docks import open_dock
@@ -85,6 +86,20 @@ class User:
         self.qtbot.keyClicks(edit, text)
         self.qtbot.keyClick(edit, Qt.Key.Key_Return)
         self.wait()
+
+    def drag(self, start, stop):
+        """Drag on the image, between two voxels of the run's reference."""
+        canvas, camera = self.viewer.window._qt_viewer.canvas.native, self.viewer.scene.camera
+        shown = np.array(self.viewer.dims.displayed) - self.viewer.dims.ndim
+        world = self.dock.view.voxel_to_world(np.linspace(start, stop, 3))[:, shown]
+        offsets = np.rint((world - camera.center[-2:]) * camera.zoom).astype(int).tolist()
+        first, *rest = (canvas.rect().center() + QPoint(x, y) for y, x in offsets)
+        self.qtbot.mousePress(canvas, Qt.MouseButton.LeftButton, pos=first)
+        for pixel in rest:
+            self.qtbot.wait(50)  # napari drops moves that come in quick succession.
+            self.qtbot.mouseMove(canvas, pixel)
+        self.qtbot.wait(50)
+        self.qtbot.mouseRelease(canvas, Qt.MouseButton.LeftButton, pos=rest[-1])
 
     def run(self, resolution=None, wait=True):
         if resolution:

@@ -153,7 +153,7 @@ def test_stages_of_a_4d_layer_warped_raw_and_as_changes(user, viewer, stages):
         correlation(scan.data[3], scans[0], BELOW) > 0.95 > correlation(scans[3], scans[0], BELOW)
     )
     user.click(maps.raw)
-    assert np.array_equal(scan.data, scans)
+    assert np.array_equal(np.asarray(scan.data), scans)
     # The specimen moved by 1.5 voxels along y, so nothing that was measured lies at y = 0.
     assert np.isnan(user.layer("map").data[2, 10, 0, 10:40]).all()
     assert np.isfinite(user.layer("map").data[2, 10, 10, 10:40]).all()
@@ -202,8 +202,8 @@ def test_noise_floor_pyramids_and_a_reopened_dock(user, viewer, stages):
 
 def test_refining_around_the_crack_and_in_a_box(user, viewer, stages):
     pair, refine = stages[2], user.dock.result.refine
-    viewer.add_image(pair.reference, name="before", scale=(2, 2, 2))
-    viewer.add_image(pair.deformed, name="after", scale=(2, 2, 2))
+    viewer.add_image(pair.reference, name="before", scale=(0.02,) * 3, units=("mm",) * 3)
+    viewer.add_image(pair.deformed, name="after", scale=(20,) * 3, units=("µm",) * 3)
     user.run("Preview 1/4")
     coarse = np.nanmax(user.layer("map").data[:, 6, 6])
     user.click(refine.around_cracks)
@@ -217,7 +217,9 @@ def test_refining_around_the_crack_and_in_a_box(user, viewer, stages):
     user.click(refine.draw)
     user.click(refine.in_box)
     assert "No box" in refine.message.text()
-    user.layer("boxes").add_rectangles([[(20, 8, 4), (36, 8, 4), (36, 8, 20), (20, 8, 20)]])
+    user.pick(user.dock.result.maps.slices, "along y")
+    user.dock.view.go_to((28, 8, 26))
+    user.drag((20, 8, 4), (36, 8, 20))
     refine.box_depth.setValue(8)
     user.click(refine.in_box)
     refined = np.asarray(user.layer("refined").data)
@@ -231,5 +233,7 @@ def test_the_demo_opens_on_its_results(viewer, stages, monkeypatch, user):
     monkeypatch.setattr("napari.run", user.wait)
     show_demo(results)
     assert viewer.dims.point == (2, 28, 24, 26) and viewer.dims.displayed == (1, 3)
-    assert np.array_equal(user.layer("map").data[1], results[1].strain(), equal_nan=True)
+    np.testing.assert_array_equal(
+        np.asarray(user.layer("map").data[1]), np.asarray(results[1].strain())
+    )
     assert user.dock.setup.request().labels == ["Stage 1", "Stage 2"]

@@ -55,7 +55,7 @@ def test_a_dropped_run_is_as_it_was_saved(user, viewer, scans, answers, tmp_path
     user.wait()
     after = user.layer("map")
     assert after is not before and after.name == before.name
-    assert np.array_equal(after.data, before.data, equal_nan=True)
+    assert np.array_equal(np.asarray(after.data), np.asarray(before.data), equal_nan=True)
     assert after.scale == pytest.approx((1, 0.04, 0.04, 0.04))
     assert viewer.dims.point == pytest.approx(point) and viewer.dims.displayed == (1, 2)
     assert user.layer("scan").name == "Scan (raw)" and dock.result.maps.raw.isChecked()
@@ -124,11 +124,15 @@ def test_a_run_on_disk_shows_lazily_and_multiscale(user, viewer, tmp_path, monke
     field[2] = 0.01 * np.arange(shape[2])
     result = Result(displacement=field, step=1, mask=np.ones(shape, bool), shape=shape)
     save(result, tmp_path / "run.zarr")
+    user.dock.session.show([result], axis=0)
+    user.wait()
+    assert not user.layer("map").multiscale
     user.dock.open(tmp_path / "run.zarr")
     user.wait()
     user.pick(user.dock.result.maps.map, "Strain xx")
     layer = user.layer("map")
     assert layer.multiscale and [level.shape[2] for level in layer.data][:3] == [300, 150, 75]
+    assert layer.colorbar.visible and len(viewer.layers) == 2
     for level in layer.data:
         assert not isinstance(level, np.ndarray)
         assert float(level[1, 1, 10]) == pytest.approx(0.01, rel=1e-3)

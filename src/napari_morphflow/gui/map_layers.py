@@ -69,9 +69,10 @@ class MapLayers(QObject):
             if plan is None:
                 view.layers.remove(key)
                 continue
-            is_new = view.layers.get(key) is None
+            before = view.layers.get(key)
             options = plan.options | view.layer_options(plan.step, plan.first_stage)
             layer = view.layers.show(key, plan.kind, plan.data, **options)
+            is_new = layer is not before
             if key == "map":
                 layer.colorbar.visible |= is_new
                 if self._reveal and not layer.visible:

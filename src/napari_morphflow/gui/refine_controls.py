@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QSpinBox, QWidget
 from napari_morphflow.blocks import Box, Shape
 from napari_morphflow.gui.map_data import has_scans
 from napari_morphflow.gui.run_view import RunView
+from napari_morphflow.gui.scanline_drawing import place
 from napari_morphflow.gui.widgets import Message, button, column, plain_tooltip, row
 
 _REFINED = "Full resolution inside the green outline. Elsewhere this is the preview."
@@ -61,16 +62,10 @@ class RefineControls(QWidget):
         style = {"face_color": "transparent", "edge_color": "lime", "ndim": 3}
         layer = view.layers.get("boxes")
         if layer is None:
-            layer = view.layers.show(
-                "boxes",
-                "shapes",
-                [],
-                name="Box to refine",
-                **style,
-                **view.placement.layer_options(),
-            )
-        else:
-            view.layers.show("boxes", "shapes", [], **view.placement.layer_options())
+            options = style | view.placement.layer_options()
+            layer = view.layers.show("boxes", "shapes", [], name="Box to refine", **options)
+        layer.data = []
+        place(layer, view.placement, view.viewer.layers.units)
         view.viewer.dims.ndisplay = 2
         view.viewer.layers.selection.active = layer
         layer.visible, layer.mode = True, "add_rectangle"
