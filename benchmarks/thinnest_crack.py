@@ -10,7 +10,7 @@ from scipy import ndimage as ndi
 import napari_morphflow as mf
 from napari_morphflow.synthetic import Crack, Pair, make_pair
 
-OPENINGS = (0.0, 0.075, 0.1, 0.15, 0.2, 0.3, 0.5)
+OPENINGS = (0.0, 0.1, 0.125, 0.15, 0.2, 0.3)
 NORMALS = ((1.0, 0.0, 0.15), (0.3, 1.0, -0.2), (1.0, 0.7, 1.0))
 MARGIN = 8  # voxels at each face that are not scored
 

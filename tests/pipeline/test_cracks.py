@@ -331,6 +331,8 @@ def test_cracks_that_join_take_the_lower_number():
     ("voxel_size", "cracks", "finding"),
     [
         ((40,) * 3, [flat(opening=0.95)], "One crack, up to 38 µm wide"),
+        ((50,) * 3, [], "No crack wider than about 8 µm"),
+        (None, [], "No crack wider than about 0.16 voxel"),
         ((900,) * 3, [flat(opening=2)], "One crack, up to 1.8 mm wide"),
         (None, [flat(opening=2, offset=9), flat(offset=-9)], "Two cracks, up to 2 voxels wide"),
         (

@@ -16,6 +16,7 @@ from napari_morphflow.analysis.cracks.table import CrackRow, crack_rows, finding
 from napari_morphflow.blocks import Array, Box, Shape, VoxelSize, grid_shape
 
 _BOX_EDGE = 32
+_THINNEST = 0.15  # in voxels, at any sensitivity; from benchmarks/thinnest_crack.py
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -79,7 +80,9 @@ class Cracks:
     @property
     def summary(self) -> str:
         """The finding in one line, such as "Stage 2: one crack, up to 38 µm wide"."""
-        text = finding(self.table, self.threshold, self.unit)
+        # The solver flattens thin cracks, so a crack must be wider than the jump that it leaves.
+        sure = max(2 * self.threshold, _THINNEST * max(self.voxel_size or (1,)))
+        text = finding(self.table, sure, self.unit)
         return f"{self.label}: {text}" if self.label else text[0].upper() + text[1:]
 
     def surface(self, *, deformed: bool = False, most_vertices: int | None = None) -> Surface:
