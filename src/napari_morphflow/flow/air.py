@@ -10,7 +10,7 @@ from napari_morphflow.flow.greys import robust_spread, thinned
 from napari_morphflow.multiscale.filters import resample
 
 _SEPARATION = 8  # how many of its own standard deviations air lies below the specimen
-_LEAST_SHARE = 0.005  # of the volume; darkness below that is pores at the faces
+_LEAST_SHARE = 0.02  # of the volume; darkness below that is pores at the faces
 _FOAM_SHARE = 0.15  # of the volume; a cylinder leaves more than that empty
 
 
@@ -60,25 +60,33 @@ def find_specimen(image: np.ndarray, step: int) -> Specimen:
     from the specimen's interior, all is specimen.
     """
     sample = thinned(image)
-    lowest = float(sample.min())
     # Scanners fill the corners outside the reconstruction with one value, darker than air.
-    is_padding = sample <= lowest + 1e-5 * np.ptp(sample)
-    thresholds = _splits(sample[~is_padding])
-    if _LEAST_SHARE < is_padding.mean() < 1:
-        thresholds.append((lowest + float(np.median(sample[~is_padding]))) / 2)
-    for threshold in thresholds:
+    padding = image <= sample.min() + 3e-3 * np.ptp(sample)
+    scanned = image
+    if padding.mean() > 1e-3:
+        scanned = np.where(dilated(dilated(padding)), np.nan, image)
+    for threshold in _splits(thinned(scanned)):
         air = _around(~(image > threshold))
-        greys = thinned(np.where(_eroded(air), image, np.nan))
-        if greys.size == 0:
-            continue
-        unpadded = greys[greys > lowest + 1e-5 * np.ptp(sample)]
-        greys = unpadded if unpadded.size > 0.2 * greys.size else greys
-        dark, solid = np.median(greys), np.quantile(sample[sample > threshold], 0.25)
-        if solid - dark > _SEPARATION * robust_spread(greys - dark):
-            depth = np.nan_to_num((image - (dark + solid) / 2) / (solid - dark), nan=-0.5)
-            depth = np.where(_dilated(air), depth, np.maximum(depth, 0.5))
-            return Specimen(depth=depth.astype(np.float32), depth_step=step)
+        greys = thinned(np.where(eroded(air), scanned, np.nan))
+        if greys.size > _LEAST_SHARE / 4 * sample.size:
+            dark, dim = np.median(greys), np.quantile(sample[sample > threshold], 0.25)
+            if dim - dark > _SEPARATION * robust_spread(greys - dark):
+                return _bounded_by(air, float(dark), image, step)
+    if padding.mean() > _LEAST_SHARE and not padding.all():
+        air = _around(~(image > (sample.min() + np.median(image[image > sample.min()])) / 2))
+        if air.any():
+            return _bounded_by(air, float(sample.min()), image, step)
     return Specimen()
+
+
+def _bounded_by(air: np.ndarray, dark: float, image: np.ndarray, step: int) -> Specimen:
+    """Put the surface where the greys are a little nearer the specimen's than the air's."""
+    beside = dilated(air)
+    bright = float(np.nanquantile(image[~air if beside.all() else ~beside], 0.25))
+    depth = np.nan_to_num((image - dark) / (bright - dark) - 0.6, nan=-0.6)
+    depth = np.where(dilated(air | _around(depth < 0)), np.minimum(depth, 0.4), np.float32(0.4))
+    # The last voxels lie past the last sample, and may hold a thin rim of air.
+    return Specimen(depth=np.pad(depth, (0, 1), "reflect", reflect_type="odd"), depth_step=step)
 
 
 def _splits(sample: np.ndarray) -> list[float]:
@@ -105,9 +113,9 @@ def _around(dark: np.ndarray) -> np.ndarray:
         enclosed += before & np.flip(np.logical_or.accumulate(np.flip(~dark, axis), axis), axis)
     outside = dark & (enclosed < 2)
     # Notches and holes are air too, but not the cracks and pores that open to the surface.
-    thick = outside | _dilated(_eroded(dark))
+    thick = outside | dilated(eroded(dark))
     labels, count = ndi.label(thick)
-    reaches_out = np.bincount(labels[outside], minlength=count + 1) > _LEAST_SHARE * dark.size / 4
+    reaches_out = np.bincount(labels[outside], minlength=count + 1) > _LEAST_SHARE * dark.size / 16
     air = reaches_out[labels]
     if outside.sum() > 0.5 * max(air.sum(), 0.6 * thick.sum()):
         return air
@@ -115,7 +123,7 @@ def _around(dark: np.ndarray) -> np.ndarray:
     return outside if outside.mean() > _FOAM_SHARE else np.zeros_like(dark)
 
 
-def _dilated(mask: np.ndarray) -> np.ndarray:
+def dilated(mask: np.ndarray) -> np.ndarray:
     for axis in range(3):
         source = np.moveaxis(mask, axis, 0)
         mask = mask.copy()
@@ -125,5 +133,5 @@ def _dilated(mask: np.ndarray) -> np.ndarray:
     return mask
 
 
-def _eroded(mask: np.ndarray) -> np.ndarray:
-    return ~_dilated(~mask)
+def eroded(mask: np.ndarray) -> np.ndarray:
+    return ~dilated(~mask)

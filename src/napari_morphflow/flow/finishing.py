@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_morphflow.blocks import Box
-from napari_morphflow.flow.calibration import Calibration
+from napari_morphflow.flow.calibration import Calibration, adapt, sample_blocks
 from napari_morphflow.flow.evidence import TENSOR, Pair, gather_evidence
 from napari_morphflow.flow.grid import Grid, node_shape, whole_cells
 from napari_morphflow.flow.regulariser import EdgeRule, Regulariser
@@ -21,7 +21,8 @@ class Round(NamedTuple):
 
     With a `spike_width` the slope is solved for too, and cleared of sheets thinner than so many
     nodes. Without one it stays as the coarser grid left it. `damping` ties each pass to the
-    field that it starts from, which calms the waves that the iteration sends out.
+    field that it starts from, which calms the waves that the iteration sends out. A node
+    that moves by less than `least_change` voxels has only followed the noise, and is put back.
     """
 
     passes: int
@@ -30,14 +31,16 @@ class Round(NamedTuple):
     spike_width: int
     edges: EdgeRule
     damping: float = 0.0
+    least_change: float = 0.0
 
 
 COARSEST_CELL = 8
+HALOS = {8: 48, 4: 32, 2: 12}  # voxels around a block that its solve on such cells needs
 # Noise moves a small cell more easily than a large one, so its edges must be stiffer.
 _ROUNDS = {
     8: Round(2, 80, 0.07, 3, EdgeRule()),
     4: Round(3, 40, 0.06, 4, EdgeRule()),
-    2: Round(3, 30, 0.05, 0, EdgeRule(stiffness=2.2)),
+    2: Round(3, 30, 0.05, 0, EdgeRule(stiffness=2.2), least_change=0.015),
     1: Round(2, 25, 0.08, 0, EdgeRule(stiffness=3.0, residual_scale=3.0, jump_scale=0.3), 0.08),
 }
 # The field may still be voxels off here, so neither its jumps nor its residual say much yet.
@@ -75,6 +78,7 @@ class Finisher:
         solver = Regulariser(node_shape(grid.box, cell), plan.tau, bending)
         solved = Grid(grid.box, cell, solver.field, solver.slope, solver.stress)
         grid.carry_to(solved)
+        start = solved.field.copy() if plan.least_change else None
         held = np.zeros(solved.field.shape[1:], bool) if free is None else ~free
         for axis in range(3):
             faces = np.moveaxis(held, axis, 0)
@@ -89,12 +93,29 @@ class Finisher:
             solver.solve(1 / (strength * cell**2), scatter, plan.edges, plan.iterations)
             if plan.spike_width:
                 remove_spikes(solver.slope, plan.spike_width, _LEAST_SPIKE * cell)
+        if start is not None:
+            for planes in Box.whole(start.shape[1:]).split((8, *start.shape[2:])):
+                change = solved.field[:, *planes.slices] - start[:, *planes.slices]
+                size = np.sqrt(np.einsum("c...,c...->...", change, change)) / plan.least_change
+                solved.field[:, *planes.slices] -= change * np.clip(1.5 - size / 2, 0, 1)
         return solved
+
+    def recalibrated(self, grid: Grid) -> "Finisher":
+        """Measure the noise again, now that less of the residual is misalignment."""
+        if grid.cell > COARSEST_CELL:
+            # Such cells cannot follow the field closely enough; a part is taken further.
+            (block,) = sample_blocks(self.pair, grid, 1)
+            grid = grid.crop(block.grown(HALOS[COARSEST_CELL]))
+            grid = self.relax(self.relax(grid, COARSEST_CELL), COARSEST_CELL)
+        return Finisher(*adapt(self.pair, grid, 24), self.smoothness, self.domain)
 
     def finish(self, grid: Grid, cell: int, box: Box, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Solve on cells from `cell` down to `step`, and return what `samples` returns."""
+        if grid.cell > cell == COARSEST_CELL:
+            # These cells have not had the rounds on the small copies.
+            grid = self.relax(self.relax(grid, cell), cell)
         while cell >= max(step, 2):
-            grid = self.relax(grid, cell)
+            grid = self.relax(grid.crop(box.grown(HALOS[cell])), cell)
             cell //= 2
         return self.samples(grid, box, step, solve_voxels=step == 1)
 

@@ -7,7 +7,7 @@ import psutil
 from dask.utils import parse_bytes
 
 from napari_morphflow.blocks import Box, Shape, grid_shape
-from napari_morphflow.flow.finishing import COARSEST_CELL
+from napari_morphflow.flow.finishing import COARSEST_CELL, HALOS
 from napari_morphflow.io.store_arrays import CHUNK
 from napari_morphflow.parallel import thread_count
 from napari_morphflow.pipeline.levels import check_size, level_of, levels_to_solve, step_of
@@ -17,7 +17,7 @@ from napari_morphflow.pipeline.parameters import Parameters
 _RESULT = 13
 _LEVEL_SOLVER = 260
 _FINISHING = {8: 1700, 4: 400, 2: 220}  # the first includes the small copies of the scans
-_WINDOW = 16  # the parts of both scans that a tile reads
+_WINDOW = 8  # the parts of both scans that a tile reads
 _THREAD = 20e6  # the blocks that one thread works on
 _USABLE = 0.85  # the rest is for Python itself and for the allocator's waste
 _LARGEST_UNTILED = 2**25  # voxels; beyond it, tiles are as fast, and a saved run can resume
@@ -73,15 +73,18 @@ class Plan:
 
 
 def _halo(cell: int) -> int:
-    return max(cell, 8) * (1 if cell <= 4 else 2)
+    return HALOS[min(cell // 2, COARSEST_CELL)]
 
 
 def tile_bytes(edge: int, halo: int, step: int, shape: Shape) -> float:
     """Return the memory that solving one tile takes."""
-    outer = math.prod(min(edge + 2 * halo, size) for size in shape)
+
+    def voxels(margin: int) -> int:
+        return math.prod(min(edge + 2 * margin, size) for size in shape)
+
     cell = min(max(step, 2), COARSEST_CELL)
-    core = math.prod(min(edge, size) for size in shape)
-    return outer * (_WINDOW + _FINISHING[cell] / cell**3) + core * _RESULT / step**3 + _THREAD
+    solver = voxels(min(halo, HALOS[cell])) * _FINISHING[cell] / cell**3
+    return voxels(halo + 16) * _WINDOW + solver + voxels(0) * _RESULT / step**3 + _THREAD
 
 
 def _plans(

@@ -162,7 +162,7 @@ class _Stage:
             if cell > self.step:
                 self._announce(*finisher.samples(grid, Box.whole(self.shape), cell), cell)
                 if cell == plan.first_cell:
-                    finisher = Finisher(*adapt(pair, grid, 24), smoothness, domain)
+                    finisher = finisher.recalibrated(grid)
             cell //= 2
         return finisher, grid
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_morphflow.blocks import Array, Box, VoxelSize, grid_shape
 from napari_morphflow.flow.affine import Affine
-from napari_morphflow.flow.air import Specimen, find_specimen
+from napari_morphflow.flow.air import Specimen, eroded, find_specimen
 from napari_morphflow.flow.evidence import Pair
 from napari_morphflow.flow.greys import match_greys, thinned
 from napari_morphflow.flow.morphflow import LevelSettings, descend
@@ -114,7 +114,10 @@ class Survey:
             return
         step = self.overview
         reference = smooth(self.reference.copy(step), SPLINE_TAPS)
-        reference[~self.inside(step)] = np.nan
+        # Greys at the surface are part air, and change with the least misalignment.
+        inside = self.inside(step)
+        core = eroded(inside)
+        reference[~(core if core.sum() > 0.2 * inside.sum() else inside)] = np.nan
         warped = warp(self.deformed.copy(step), field / np.float32(step))
         start = self.greys if self._greys_matched else None
         self.greys = match_greys(reference, warped, _GREY_COARSENING, start)

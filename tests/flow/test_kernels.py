@@ -1,0 +1,147 @@
+"""Each fused kernel against a plain NumPy form of the same step."""
+
+import numpy as np
+import pytest
+from scipy import ndimage as ndi
+
+from napari_morphflow.blocks import Box
+from napari_morphflow.flow import evidence, regulariser
+from napari_morphflow.flow.air import Specimen
+from napari_morphflow.flow.regulariser import EdgeRule, Regulariser
+from napari_morphflow.flow.scan import Scan
+from napari_morphflow.flow.tvl1 import LevelSolver
+from napari_morphflow.flow.warp import warp
+from napari_morphflow.multiscale.filters import resample
+from napari_morphflow.multiscale.lattice import lattice_of
+
+
+def normal(seed, *shape):
+    return np.random.default_rng(seed).standard_normal(shape, np.float32)
+
+
+def exists(shape, offset):
+    """Where the neighbour at `offset` lies inside the grid."""
+    reached = np.indices(shape) + np.reshape(offset, (3, 1, 1, 1))
+    return ((reached >= 0) & (reached < np.reshape(shape, (3, 1, 1, 1)))).all(axis=0)
+
+
+def difference(values, offset):
+    ahead = np.roll(values, np.negative(offset), (-3, -2, -1))
+    return (ahead - values) * exists(values.shape[-3:], offset)
+
+
+def divergence(flux, offset):
+    flux = flux * exists(flux.shape[-3:], offset)
+    return flux - np.roll(flux, offset, (-3, -2, -1))
+
+
+@pytest.mark.parametrize("size", [0.05, 3.0], ids=["rows", "scattered"])
+def test_warp(size):
+    image, field = normal(0, 11, 13, 21), 0.3 + size * normal(1, 3, 11, 13, 21)
+    where = np.indices(image.shape) + field
+    expected = ndi.map_coordinates(image, where, order=3, prefilter=False, mode="nearest")
+    outside = ((where < 0) | (where > np.reshape(image.shape, (3, 1, 1, 1)) - 1)).any(axis=0)
+    np.testing.assert_allclose(warp(image, field), np.where(outside, np.nan, expected), atol=1e-5)
+
+
+@pytest.mark.parametrize(("level", "long_axis"), [(0, 0), (1, 0), (2, 0), (2, 1), (2, 2)])
+def test_tvl1_iteration(level, long_axis):
+    shape, lattice = (7, 10, 9), lattice_of(level, long_axis)
+    start, g, residual = normal(0, 3, *shape), normal(1, 3, *shape), normal(2, *shape)
+    attachment, theta, tau = 4.0, 0.2, 0.14
+    edges = list(zip(lattice.faces, lattice.edge_weights, strict=True))
+    u, p = start, np.zeros((len(edges), 3, *shape))
+    for _ in range(6):
+        rho = residual + (g * (u - start)).sum(axis=0)
+        v = u - np.clip(rho / (g * g).sum(axis=0), -attachment * theta, attachment * theta) * g
+        u = v + theta * sum(w * divergence(p[k], face) for k, (face, w) in enumerate(edges))
+        p += tau / theta * np.stack([w * difference(u, face) for face, w in edges])
+        p /= np.maximum(np.linalg.norm(p, axis=0), 1)
+
+    solver, solved = LevelSolver(shape, lattice), np.full_like(start, np.nan)
+    solver.linearise(start, g, residual)
+    solver.iterate(6, attachment, theta, tau)
+    solver.read(solved)
+    points = ~np.isnan(solved)
+    assert points.mean() == pytest.approx(0.5**level, abs=0.05)
+    np.testing.assert_allclose(solved[points], u[points], atol=2e-5)
+
+
+@pytest.mark.parametrize("cell", [1, 2, 8])
+def test_evidence(cell):
+    shape, noise = (40, 16, 24), 0.3
+    first = normal(0, *shape)
+    second = first + 0.5 * normal(1, *shape)
+    nodes = [size // cell + 1 for size in shape]
+    field = 0.3 * normal(2, 3, *nodes)
+    greys = np.array([1.1, 0.05], np.float32).reshape(2, 1, 1, 1)
+    mask = normal(3, *shape) > -2
+    pair = evidence.Pair(Scan.of(first), Scan.of(second), Specimen(mask), greys, 8, noise=noise)
+    sums = np.empty((evidence.CHANNELS, *nodes), np.float32)
+    evidence.gather_evidence(pair, field, cell, Box.whole(shape), sums)
+
+    here = np.indices(shape).astype(float)
+    there = here + resample(field, 0, 1 / cell, shape)
+    a, b = (
+        ndi.map_coordinates(image, where, order=3, prefilter=False, mode="nearest")
+        for image, where in ((first, here), (second, there))
+    )
+    last = np.reshape(shape, (3, 1, 1, 1)) - 2
+    seen = mask & ((here >= 1) & (here <= last) & (there >= 1) & (there <= last)).all(axis=0)
+    a, b = a / noise, np.where(seen, 1.1 * b + 0.05, np.nan) / noise
+    ga, gb, r = np.array(np.gradient(a)), np.array(np.gradient(b)), a - b
+    trust = 1 / (1 + evidence.EDGE_ERROR**2 * (ga**2).sum(axis=0))
+    odd = (r**2 + ((ga - gb) ** 2).sum(axis=0)) * trust / evidence._OUTLIER**2
+    g, w = (ga + gb) / 2, trust / (1 + odd**2)
+    products = [g[i] * g[j] for i, j in ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))]
+    terms = np.nan_to_num([*(w * products), *(w * g * r), r * trust + 0 * w, 1 + 0 * w])
+    tents = [
+        np.maximum(1 - np.abs(np.arange(size) / cell - np.arange(count)[:, None]), 0)
+        for size, count in zip(shape, nodes, strict=True)
+    ]
+    expected = np.einsum("czyx,kz,jy,ix->ckji", terms, *tents, optimize=True)
+    assert expected[evidence.COUNT].sum() > 0.3 * first.size
+    np.testing.assert_allclose(sums, expected, atol=2e-3, rtol=1e-3)
+
+
+@pytest.mark.parametrize("bending", [0.0, 0.05])
+@pytest.mark.parametrize("shape", [(5, 6, 7), (41, 40, 43)], ids=["one slab", "slabs"])
+def test_finishing_iteration(shape, bending, monkeypatch):
+    monkeypatch.setenv("MORPHFLOW_THREADS", "2")
+    rule, weight, scatter, axes = EdgeRule(1.5, 2.0, 0.3, 0.7), 2.0, 0.4, np.eye(3, dtype=int)
+    root, force = normal(0, 3, 3, *shape), normal(1, 3, *shape)
+    tensor = np.einsum("ik...,jk...->ij...", root, root)
+    count = 4.0 * (normal(2, *shape) > -0.5)
+    residual = count * normal(3, *shape)
+    start, w = 0.2 * normal(4, 3, *shape), 0.05 * normal(5, 3, 3, *shape)
+    solver = Regulariser(shape, 0.05, bending)
+    solver.field[...], solver.slope[...] = start, w
+    solver.sums[...] = [*tensor[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]], *force, residual, count]
+    solver.solve(weight, scatter, rule, 4)
+
+    def excess(total, count):
+        above = np.abs(total) / np.sqrt(count + 1e-6) / scatter - regulariser._QUIET
+        return np.maximum(above, 0) / rule.residual_scale
+
+    limits = []
+    for k, axis in enumerate(axes):
+        total, both = (x + difference(x, axis) / 2 for x in (residual, count))
+        limit = np.maximum(1 / (1 + excess(total, both)), regulariser._LEAST_LIMIT)
+        jump = np.linalg.norm(difference(start, axis) - w[k], axis=0)
+        limit *= np.where(both > 0, 1, regulariser._LIMIT_IN_AIR) * exists(shape, axis)
+        limits.append(rule.stiffness * limit / np.sqrt(1 + jump / rule.jump_scale))
+    tau, sigma, tau_w, sigma_q, _ = solver.steps
+    data = tau * weight / (1 + rule.distrust * excess(residual, count))
+    inverse = np.linalg.inv(np.eye(3) + np.moveaxis(data * tensor, (0, 1), (-2, -1)))
+    u, u_bar, w_bar, p, q = start, start, w, np.zeros(w.shape), np.zeros((3, *w.shape))
+    for _ in range(4):
+        p += sigma * (np.stack([difference(u_bar, axis) for axis in axes]) - w_bar)
+        p *= np.minimum(limits / np.linalg.norm(p, axis=1), 1)[:, None]
+        q += sigma_q * np.stack([difference(w_bar, axis) for axis in axes])
+        q *= np.minimum(bending / np.sqrt((q * q).sum(axis=(0, 1)) + 1e-30), 1)
+        push = u - start + tau * sum(map(divergence, p, axes)) + data * force
+        new_u = start + np.einsum("...ij,j...->i...", inverse, push)
+        new_w = w + tau_w * (p + sum(map(divergence, q, axes)))
+        u, u_bar, w, w_bar = new_u, 2 * new_u - u, new_w, 2 * new_w - w
+    np.testing.assert_allclose(solver.field, u, atol=2e-5)
+    np.testing.assert_allclose(solver.slope, w, atol=2e-5)
