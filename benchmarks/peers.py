@@ -19,8 +19,20 @@ def aldvc(
     mesh = run.dvc_mesh
     nodes = np.moveaxis(run.result_disp[0].U.reshape(*mesh.grid_shape, 3), -1, 0)[::-1]
     first = column(mesh.coordinates.min(axis=0)[::-1])
+    field = linear_at(nodes, (positions(Box.whole(reference.shape)) - first) / spacing)
+    return _as_result(field, reference, deformed)
+
+
+def skimage_tvl1(reference: np.ndarray, deformed: np.ndarray) -> mf.Result:
+    """Run scikit-image's TV-L1 with its defaults."""
+    from skimage.registration import optical_flow_tvl1
+
+    return _as_result(optical_flow_tvl1(reference, deformed), reference, deformed)
+
+
+def _as_result(field: np.ndarray, reference: np.ndarray, deformed: np.ndarray) -> mf.Result:
     return mf.Result(
-        displacement=linear_at(nodes, (positions(Box.whole(reference.shape)) - first) / spacing),
+        displacement=field,
         step=1,
         mask=np.ones(reference.shape, bool),
         shape=reference.shape,

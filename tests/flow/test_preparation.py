@@ -58,9 +58,7 @@ def test_greys_are_matched_despite_cupping_and_a_new_crack():
     cupping = 1 + 0.1 * (RADIUS[::2, ::2, ::2] / 40) ** 2
     deformed = (30 + 0.5 * reference * cupping + 0.2 * texture((40, 40, 40), 0)).astype(np.float32)
     deformed[20] -= 25
-    greys = None
-    for _ in range(3):
-        greys = match_greys(reference, deformed, 2, greys)
+    greys = match_greys(reference, deformed, 2, rounds=4)
     gain, offset = resample(greys, 0, 0.5, reference.shape)
     error = gain * deformed + offset - reference
     assert np.abs(error[[18, 19, 21, 22]].mean()) < 0.35

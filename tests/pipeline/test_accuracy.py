@@ -12,7 +12,11 @@ SHIFT = (1.4, -0.7, 0.4)
 CASES = {
     "wide": ({"cracks": [Crack(opening=2, sliding=0.5, reach=0.85)], "strain": 0.002}, 0.025, 0.02),
     "hairline": ({"cracks": [Crack(opening=0.3)]}, 0.016, 0.008),
-    "oblique": ({"cracks": [Crack(normal=(1, 0.8, 0.5))], "rotation": 3, "strain": 0.01}, 0.028, 0.011),
+    "oblique": (
+        {"cracks": [Crack(normal=(1, 0.8, 0.5))], "rotation": 3, "strain": 0.01},
+        0.028,
+        0.011,
+    ),
     "shear": ({"cracks": [Crack(opening=0, sliding=0.6, normal=(0.3, 1, 0))]}, 0.06, 0.017),
     "closing": ({"cracks": [Crack(opening=-0.8, width=1.2, normal=(0, 0.3, 1))]}, 0.026, 0.013),
     "regraded in air": ({"cracks": [Crack()], "regrade": True, "in_air": True}, 0.04, 0.036),
@@ -67,7 +71,10 @@ def test_full_resolution_jumps_between_single_voxels():
         (mf.Parameters(finishing=False), 0.085),
         (mf.Parameters(finishing=False, operators=("min", "max", "min"), long_axis="x"), 0.085),
         *[
-            (mf.Parameters(finishing=False, end_level=3, pyramid=kind), 0.115 if kind in ("min", "max") else 0.065)
+            (
+                mf.Parameters(finishing=False, end_level=3, pyramid=kind),
+                0.115 if kind in ("min", "max") else 0.065,
+            )
             for kind in ("min", "max", "gaussian", "haar", "daubechies")
         ],
     ],

@@ -80,7 +80,9 @@ def test_what_lies_outside_a_mask_does_not_disturb():
     mask[..., :32] = 7
     result = mf.estimate(pair.reference, deformed, mask=mask)
     assert not result.mask[..., 32:].any()
-    assert np.linalg.norm(result.displacement - pair.displacement, axis=0)[result.mask].mean() < 0.03
+    assert (
+        np.linalg.norm(result.displacement - pair.displacement, axis=0)[result.mask].mean() < 0.03
+    )
 
 
 def test_the_smallest_scan():

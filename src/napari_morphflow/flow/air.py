@@ -62,9 +62,8 @@ def find_specimen(image: np.ndarray, step: int) -> Specimen:
     sample = thinned(image)
     # Scanners fill the corners outside the reconstruction with one value, darker than air.
     padding = image <= sample.min() + 3e-3 * np.ptp(sample)
-    scanned = image
-    if padding.mean() > 1e-3:
-        scanned = np.where(dilated(dilated(padding)), np.nan, image)
+    padding &= np.count_nonzero(image == sample.min()) >= 8  # noise leaves no ties
+    scanned = np.where(dilated(dilated(padding)), np.nan, image)
     for threshold in _splits(thinned(scanned)):
         air = _around(~(image > threshold))
         greys = thinned(np.where(eroded(air), scanned, np.nan))

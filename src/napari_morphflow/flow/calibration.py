@@ -1,6 +1,7 @@
 """Measuring the noise and contrast of a pair, on a few blocks spread through the specimen."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -70,7 +71,7 @@ def calibrate(pair: Pair, grid: Grid, count: int = 12) -> Calibration:
     unit = robust_spread(blocks[:, 0] - np.nan_to_num(blocks[:, 0, :1, :1, :1])) or 1.0
     blocks /= unit
     # Every other voxel is evidence enough.
-    inner = (slice(1, -1, 2),) * 3
+    inner: Any = (slice(1, -1, 2),) * 3
     slopes = np.stack(
         [
             blocks[..., *inner[:axis], slice(2, None, 2), *inner[axis + 1 :]]

@@ -62,7 +62,7 @@ class Pair:
             source = Box(self.deformed.start, self.deformed.start).grown(2)
         block = self.deformed.read(source.grown(reach))
         block = correlate(block, taps) if reach else block
-        warped = warp_block(block, source.start, valid, nodes, first, cell, rim)
+        warped = warp_block(block, source.start, valid, nodes, first.tolist(), cell, rim)
         padded = Box(rim.start, (*rim.stop[:2], rim.start[2] + warped.shape[2]))
         taps = np.convolve(taps, SPLINE_TAPS)
         reference = correlate(self.reference.read(padded.grown(reach + 1)), taps)
@@ -82,7 +82,9 @@ class Pair:
         def check(block: Box) -> None:
             index = block.within(box).slices
             points = [axis * step for axis in np.ogrid[block.slices]]
-            moved = [p.astype(np.float32) + u for p, u in zip(points, field[:, *index], strict=True)]
+            moved = [
+                p.astype(np.float32) + u for p, u in zip(points, field[:, *index], strict=True)
+            ]
             seen = self.specimen.inside(block, step)
             for position, size in zip(moved, self.deformed.shape, strict=True):
                 seen = seen & (position >= -0.5) & (position <= size - 0.5)
@@ -116,7 +118,12 @@ def _add(sums: np.ndarray, i: int, below: int, share: float, terms: Any) -> None
 
 @kernel
 def _accumulate(
-    reference: np.ndarray, warped: np.ndarray, columns: int, cell: int, noise: float, out: np.ndarray
+    reference: np.ndarray,
+    warped: np.ndarray,
+    columns: int,
+    cell: int,
+    noise: float,
+    out: np.ndarray,
 ) -> None:
     """Weigh each voxel inside the rim robustly, and add it to eight nodes with tent weights."""
     depth, rows, line = warped.shape
@@ -216,7 +223,10 @@ def gather_evidence(pair: Pair, field: np.ndarray, cell: int, box: Box, sums: np
             return None
         return block_evidence(pair, read_box(field, nodes_of(block).grown(1)), own_cell, block)
 
-    blocks = own_box.split([max(edge, own_cell) for edge in _BLOCK])
+    # Blocks of about equal size: a sliver costs almost as much as a whole one.
+    counts = np.maximum(np.rint(np.divide(own_box.shape, _BLOCK)), 1)
+    edges = np.ceil(own_box.shape / counts / own_cell).astype(int) * own_cell
+    blocks = own_box.split(edges.tolist())
     for first in range(0, len(blocks), _BATCH):
         report(first / len(blocks))
         batch = blocks[first : first + _BATCH]

@@ -3,11 +3,12 @@
 import numpy as np
 
 from napari_morphflow.blocks import grid_shape
+from napari_morphflow.monitor import check_cancelled
 from napari_morphflow.multiscale.filters import BINOMIAL_TAPS, SPLINE_TAPS, resample, smooth
 from napari_morphflow.multiscale.pyramid import GAUSSIAN, shrink_array
 
 _OUTLIER = 2.5  # in robust standard deviations
-_PRIOR = 1.0
+_PRIOR = 2.0  # the weight of the whole specimen's contrast against the local one
 _SAMPLES = 20_000
 
 
@@ -43,48 +44,51 @@ def overall_match(reference: np.ndarray, deformed: np.ndarray) -> tuple[float, f
 
 
 def match_greys(
-    reference: np.ndarray, warped: np.ndarray, coarsening: int, start: np.ndarray | None = None
+    reference: np.ndarray, warped: np.ndarray, coarsening: int, rounds: int = 1
 ) -> np.ndarray:
     """Return a smooth gain and offset for which reference ≈ gain * warped + offset.
 
     They come stacked, on a grid that is coarser by `coarsening`. NaN and outliers, such as a
-    new crack, are left out. Each call improves on an earlier result, `start`. The gain is a
+    new crack, are left out. Each round takes back more of what the smoothing lost. The gain is a
     ratio of contrasts; a regression would shrink it wherever the scans are not yet aligned.
     """
+    greys = np.empty((2, *grid_shape(reference.shape, coarsening)), np.float32)
+    greys[0], greys[1] = overall_match(reference, warped)
+    known = ~np.isnan(reference + warped)
+    if not known.any():
+        return greys
 
     def fine(values: np.ndarray) -> np.ndarray:
         return resample(values, 0, 1 / coarsening, reference.shape)
 
     def mean(values: np.ndarray) -> np.ndarray:
+        check_cancelled()
         return local_mean(weight * values, coarsening) / total
 
-    if start is None:
-        start = np.empty((2, *grid_shape(reference.shape, coarsening)), np.float32)
-        start[0], start[1] = overall_match(reference, warped)
-    gain, offset = fine(start)
-    known = ~np.isnan(reference + warped)
-    if not known.any():
-        return start
     sample = thinned(reference[known])
     centre, unit = float(sample.mean()), float(sample.std()) or 1.0
-    first, second = (
-        np.where(known, (image - centre) / unit, 0) for image in (reference, gain * warped + offset)
-    )
+    first = np.where(known, (reference - centre) / unit, 0)
     weight = known.astype(np.float32)
     total = local_mean(weight, coarsening) + 1e-4
-    for _ in range(2):
-        error = first - second
-        error -= fine(mean(error))
-        square = np.square(error / np.float32(_OUTLIER * robust_spread(error[known]) + 1e-3))
-        trust = 1 / (1 + np.square(np.minimum(np.where(known, square, 0), 1e6)))
-        # The flanks of a crack are too faint to be outliers, but would still darken the mean.
-        weight = known * np.square(np.square(smooth(trust, SPLINE_TAPS)))
-        total = local_mean(weight, coarsening) + 1e-4
-    means = mean(first), mean(second)
-    # Contrast is taken about the local mean, so that cupping does not count as contrast.
-    variances = [mean((x - fine(m)) ** 2) for x, m in zip((first, second), means, strict=True)]
-    # Where there is little of it, keep to the gain of the whole specimen.
-    priors = [_PRIOR * float((variance * total).sum() / total.sum()) + 1e-8 for variance in variances]
-    ratio = np.sqrt((variances[0] + priors[0]) / (variances[1] + priors[1]))
-    shift = centre + unit * (means[0] - ratio * means[1]) + ratio * (start[1] - centre)
-    return np.stack([start[0] * ratio, shift])
+    for done in range(rounds):
+        gain, offset = fine(greys)
+        second = np.where(known, (gain * warped + (offset - centre)) / unit, 0)
+        for _ in range(1 if done else 2):
+            weight = _inlier_weights(first - second - fine(mean(first - second)), known)
+            total = local_mean(weight, coarsening) + 1e-4
+        means = mean(first), mean(second)
+        # Contrast is taken about the local mean, so that cupping does not count as contrast.
+        variances = [mean((x - fine(m)) ** 2) for x, m in zip((first, second), means, strict=True)]
+        # Where there is little of it, keep to the gain of the whole specimen.
+        priors = [_PRIOR * float((v * total).sum() / total.sum()) + 1e-8 for v in variances]
+        ratio = np.sqrt((variances[0] + priors[0]) / (variances[1] + priors[1]))
+        greys[0] *= ratio
+        greys[1] = centre + unit * (means[0] - ratio * means[1]) + ratio * (greys[1] - centre)
+    return greys
+
+
+def _inlier_weights(error: np.ndarray, known: np.ndarray) -> np.ndarray:
+    square = np.square(error * known / np.float32(_OUTLIER * robust_spread(error[known]) + 1e-3))
+    trust = 1 / (1 + np.square(np.minimum(square, 1e6)))
+    # The flanks of a crack are too faint to be outliers, but would still darken the mean.
+    return known * np.square(np.square(smooth(trust, SPLINE_TAPS)))

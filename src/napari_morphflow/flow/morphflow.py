@@ -53,26 +53,30 @@ def descend(
     for level in range(levels[-1], levels[0], 3):
         first, second = (shrink_array(image, pyramid) for image in images[level])
         images[level + 3] = first, second
-    field = start
+
+    def uniform_part(field: np.ndarray, step: int) -> Affine:
+        inside = specimen.inside(Box.whole(field.shape[1:]), step)
+        return Affine.of(field, step, inside) if settings.stabilise else Affine.still()
+
+    step = 2 ** (levels[0] // 3)
+    uniform = uniform_part(start, step)
+    rest = start - uniform.sample(start.shape[1:], step)
     for level in filter(pyramid.has, levels):
         report(2.0 ** (levels[-1] - level - 1))
         step, above = 2 ** (level // 3), level % 3
         first, second = (pyramid.between(image, above) for image in images[level - above])
         inside = specimen.inside(Box.whole(first.shape), step)
-        if level == levels[0]:
-            uniform = Affine.of(field, step, inside) if settings.stabilise else Affine.still()
-        else:
-            field = _pass_on(field - trend, level, first.shape, pyramid, settings.stabilise)
-        trend: np.ndarray = uniform.sample(first.shape, step)
-        rest = field - trend if level == levels[0] else field
-        lattice = lattice_of(level, pyramid.long_axis)
-        rest = _solve_level(first, second, inside, trend / step, rest / step, lattice, settings, level)
-        field = trend + rest * step
+        if level != levels[0]:
+            rest = _pass_on(rest, level, first.shape, pyramid, settings.stabilise)
+        trend, lattice = uniform.sample(first.shape, step), lattice_of(level, pyramid.long_axis)
+        rest = step * _solve_level(
+            first, second, inside, trend / step, rest / step, lattice, settings, level
+        )
         if above == 0:
-            if settings.stabilise:
-                uniform = Affine.of(field, step, inside)
-                trend = uniform.sample(first.shape, step)
+            field = trend + rest
             yield step, field
+            uniform = uniform_part(field, step)
+            rest = field - uniform.sample(first.shape, step)
 
 
 def _pass_on(

@@ -240,7 +240,10 @@ class Regulariser:
         ]
         numbers = np.array([*rule, scatter], np.float32)
         each(lambda span: _set_limits(state, span[0], span[2], strides, numbers), spans)
-        each(lambda span: _set_data(state, span[0], span[2], weight * float(steps[0]), numbers), spans)
+        each(
+            lambda span: _set_data(state, span[0], span[2], weight * float(steps[0]), numbers),
+            spans,
+        )
         state[_LIMIT : _LIMIT + 3, first + packed.count :] = 0
         for axis, limits in enumerate(packed.view(_LIMIT, 3)):
             np.moveaxis(limits, axis, 0)[-1] = 0

@@ -45,7 +45,9 @@ class Scan:
 
     def prepare(self, raw: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            block = np.require(raw - self.centre if self.centre else raw, np.float32, "CWA")
+            block = np.require(
+                raw - self.centre if self.centre else raw, np.float32, ["C", "W", "A"]
+            )
         if raw.dtype.kind != "f" or np.isfinite(block).all():
             return block
         block = np.where(np.isfinite(block), block, np.nan)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from napari_morphflow.blocks import Shape, grid_shape
+from napari_morphflow.blocks import Box, Shape, grid_shape
 from napari_morphflow.flow.packed import SMALLEST_SLAB, Packed, slabs
 from napari_morphflow.lanes import WIDTH, load, splat, sqrt, store, where_less
 from napari_morphflow.multiscale.lattice import Lattice
@@ -121,7 +121,7 @@ class LevelSolver:
         pairs = []
         for index, point in enumerate(self._points):
             points = values[:, *(slice(odd, None, self._period) for odd in point)]
-            pairs.append((points, parts[:, index, *(slice(size) for size in points.shape[1:])]))
+            pairs.append((points, parts[:, index][:, *Box.whole(points.shape[1:]).slices]))
         return pairs
 
     def _neighbours(self, offsets: np.ndarray, strides: np.ndarray) -> np.ndarray:

@@ -137,14 +137,14 @@ def warp_block(
         nodes, (0, 0, first[2] / step), (1, 1, 1 / step), (*nodes.shape[1:3], out.shape[2])
     )
     frame = np.array([first, np.subtract(box.start, block_start), low, high], np.intp)
-    _warp(np.require(block, np.float32, "CW"), along_x, step, frame, out)
+    _warp(np.require(block, np.float32, ["C", "W"]), along_x, step, frame, out)
     return out
 
 
 def warp(image: np.ndarray, field: np.ndarray) -> np.ndarray:
     """Sample the B-spline of a whole image at x + u(x), with u given at every voxel."""
     padded, valid = np.pad(image, 2, mode="edge"), Box.whole(image.shape)
-    out = np.empty(field.shape[1:], np.float32)
+    out: np.ndarray = np.empty(field.shape[1:], np.float32)
 
     def warp_slab(box: Box) -> None:
         slab = warp_block(padded, (-2, -2, -2), valid, field[:, *box.slices], box.start, 1, box)

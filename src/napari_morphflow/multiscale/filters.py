@@ -45,7 +45,7 @@ def _correlate(image: np.ndarray, taps: np.ndarray, stride: int, out: np.ndarray
 def correlate(image: np.ndarray, taps: np.ndarray, stride: int = 1) -> np.ndarray:
     """Filter along all three axes, wherever the taps fit, and keep every `stride`th value."""
     out = np.empty([(size - len(taps)) // stride + 1 for size in image.shape], np.float32)
-    _correlate(np.require(image, np.float32, "CW"), taps, stride, out)
+    _correlate(np.require(image, np.float32, ["C", "W"]), taps, stride, out)
     return out
 
 
@@ -113,7 +113,7 @@ def resample(
     shape: Sequence[int],
 ) -> np.ndarray:
     """Interpolate the last three axes linearly at `first + i * spacing`, repeating the edge."""
-    channels = np.require(values, np.float32, "CW").reshape(-1, *values.shape[-3:])
+    channels = np.require(values, np.float32, ["C", "W"]).reshape(-1, *values.shape[-3:])
     out = np.empty((len(channels), *shape), np.float32)
     if out.size:
         _resample(channels, np.zeros(3) + first, np.zeros(3) + spacing, out)

@@ -60,7 +60,10 @@ GAUSSIAN = Pyramid()
 
 
 def shrink(
-    read: Callable[[Box], np.ndarray], shape: Shape, wanted: Sequence[tuple[Pyramid, int]], reporting: bool = False,
+    read: Callable[[Box], np.ndarray],
+    shape: Shape,
+    wanted: Sequence[tuple[Pyramid, int]],
+    reporting: bool = False,
 ) -> list[np.ndarray]:
     """Return a cubic level for each pair of a pyramid and a step, from one reading of the scan.
 

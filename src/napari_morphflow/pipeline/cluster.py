@@ -72,7 +72,10 @@ def _alone(work: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _run_here(
-    work: Callable[[Any], Any], tasks: Sequence[Any], accept: Callable[[int, Any], None], workers: int
+    work: Callable[[Any], Any],
+    tasks: Sequence[Any],
+    accept: Callable[[int, Any], None],
+    workers: int,
 ) -> None:
     context, values = contextvars.copy_context(), {}
 
@@ -88,7 +91,9 @@ def _run_here(
 
     graph = {("tile", index): (run, index) for index in range(len(tasks))}
     with ThreadPoolExecutor(max(workers, 1)) as pool:
-        dask.threaded.get(graph, list(graph), pool=pool, callbacks=[(None, None, None, after, None)])
+        dask.threaded.get(
+            graph, list(graph), pool=pool, callbacks=[(None, None, None, after, None)]
+        )
 
 
 def _same(value: Any) -> Any:
@@ -105,7 +110,8 @@ def _run_there(
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
-    waiting, running, last_seen = list(enumerate(tasks))[::-1], {}, time.monotonic()
+    running: dict[int, Any] = {}
+    waiting, last_seen = list(enumerate(tasks))[::-1], time.monotonic()
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")

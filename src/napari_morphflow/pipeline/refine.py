@@ -60,8 +60,13 @@ def refine(
         boxes = _regions(preview, regions)
         if output is None:
             return refine_stage(preview, boxes, resources=resources)
-        identity = [fingerprint(np.asarray(preview.displacement[0])), [[*box.start, *box.stop] for box in boxes]]
-        with GrowingRun(output, scans, preview.parameters, overwrite=overwrite, refine=identity) as run:
+        identity = [
+            fingerprint(np.asarray(preview.displacement[0])),
+            [[*box.start, *box.stop] for box in boxes],
+        ]
+        with GrowingRun(
+            output, scans, preview.parameters, overwrite=overwrite, refine=identity
+        ) as run:
             if not run.finished:
                 with phase(0, 0.8):
                     result = refine_stage(preview, boxes, resources=resources, target=run.target())
@@ -109,7 +114,9 @@ def refine_stage(
 
 def _scans_of(preview: Result) -> list[Any]:
     if not isinstance(preview, Result):
-        raise ValueError(f"The preview is a {type(preview).__name__}. Give the result of one stage.")
+        raise ValueError(
+            f"The preview is a {type(preview).__name__}. Give the result of one stage."
+        )
     if preview.step == 1:
         raise ValueError("This result is at full resolution already. Refine a preview.")
     if preview.reference is None or preview.deformed is None:
@@ -137,7 +144,7 @@ def _regions(preview: Result, regions: Iterable[Any] | None) -> list[Box]:
 
 
 def _cover(regions: Sequence[Box], shape: Shape) -> list[Box]:
-    """Return boxes of whole cells that cover the regions, do not overlap, and are cheap to solve."""
+    """Cover the regions with boxes of whole cells that do not overlap and are cheap to solve."""
     wanted = np.zeros(grid_shape(shape, _CELL), bool)
     for region in regions:
         wanted[whole_cells(region, _CELL).sampled(_CELL).slices] = True
@@ -160,6 +167,8 @@ def _cover(regions: Sequence[Box], shape: Shape) -> list[Box]:
     # Tiles begin where the regions do, so that a thin crack is not cut along its length.
     tiles = [t for box in tight(Box.whole(wanted.shape)) for t in box.split(_LARGEST_TILE // _CELL)]
     cells = [piece for tile in tiles for box in tight(tile) for piece in cover(box)]
+    # The largest first, so that no core is left with a large one at the end.
+    cells.sort(key=lambda box: -cost([box]))
     return [box.scaled(_CELL).clipped(shape) for box in cells]
 
 

@@ -13,7 +13,7 @@ from napari_morphflow.parallel import thread_count
 from napari_morphflow.pipeline.levels import check_size, level_of, levels_to_solve, step_of
 from napari_morphflow.pipeline.parameters import Parameters
 
-# Peak bytes for each sample of a grid; benchmarks/memory.py checks them.
+# Peak bytes for each sample of a grid; benchmarks/large.py prints the plan beside the truth.
 _RESULT = 13
 _LEVEL_SOLVER = 260
 _FINISHING = {8: 1700, 4: 400, 2: 220}  # the first includes the small copies of the scans

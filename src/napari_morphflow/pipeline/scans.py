@@ -33,7 +33,7 @@ def as_volume(scan: Any, role: str) -> Volume:
     if np.dtype(data.dtype).kind not in "buif":
         raise ValueError(f"The {role} holds {data.dtype} values. Give integers or floats.")
     if isinstance(data, np.ma.MaskedArray):
-        volume = replace(volume, data=data.astype(np.result_type(data, np.float32)).filled(np.nan))
+        volume = replace(volume, data=np.ma.filled(data * np.float32(1), np.nan))
     if volume.voxel_size is not None and not _is_voxel_size(volume.voxel_size):
         raise ValueError(
             f"The voxel size of the {role} is {volume.voxel_size}. Give three positive numbers, "
@@ -68,8 +68,8 @@ def on_voxel_size(volume: Volume, voxel_size: VoxelSize | None) -> Volume:
 
 
 def _resampled(data: Array, spacing: np.ndarray, box: Box) -> np.ndarray:
-    first = box.start * spacing
-    low, high = first.astype(int), (box.stop * spacing).astype(int) + 2
+    first = spacing * box.start
+    low, high = first.astype(int), (spacing * box.stop).astype(int) + 2
     block = read_box(data, Box(tuple(low.tolist()), tuple(high.tolist())))
     return resample(block, first - low, spacing, box.shape)
 

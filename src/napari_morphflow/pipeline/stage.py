@@ -128,7 +128,6 @@ class _Stage:
             for step, field in survey.morphflow(self.guess):
                 if step == self.step:
                     self._match_greys(self._on_overview(field, step))
-                    self._match_greys(self._on_overview(field, step))
                     self._judge(self._pyramid_match(field, step))
                 mask = survey.pair().measured(field, Box.whole(field.shape[1:]), step)
                 if step > self.step:
@@ -146,11 +145,13 @@ class _Stage:
         grid = Grid.from_samples(field, step, uniform, domain, cell)
         overview = Box.whole(self.shape).sampled(survey.overview)
         with self.part(0.3, "Matching the greys"), silenced():
-            self._match_greys(grid.sample(overview, survey.overview))
+            survey.match_greys(grid.sample(overview, survey.overview), rounds=1)
             for step in sorted({survey.overview, survey.base}, reverse=True):
                 pair = survey.pair(step)
-                grid = Finisher(pair, calibrate(pair, grid, 4), smoothness, domain).relax(grid, cell)
-                self._match_greys(grid.sample(overview, survey.overview))
+                grid = Finisher(pair, calibrate(pair, grid, 4), smoothness, domain).relax(
+                    grid, cell
+                )
+            self._match_greys(grid.sample(overview, survey.overview))
         pair = survey.pair()
         del self.survey, survey
         finisher = Finisher(*adapt(pair, grid, 8), smoothness, domain)
@@ -195,15 +196,19 @@ class _Stage:
         survey = self.survey
         cell = 4 * survey.overview
         uniform = Affine.of(field, step, survey.inside(step))
-        grid = Grid.from_samples(field, step, uniform, whole_cells(Box.whole(self.shape), cell), cell)
+        grid = Grid.from_samples(
+            field, step, uniform, whole_cells(Box.whole(self.shape), cell), cell
+        )
         return calibrate(survey.pair(survey.overview), grid)
 
     def _match_greys(self, field: np.ndarray) -> None:
-        self.survey.match_greys(field)
+        self.survey.match_greys(field, rounds=4)
         if self.parameters.grey_matching:
             pair = self.survey.pair()
             gain, offset = pair.greys
-            offset = offset + np.float32(pair.reference.centre) - gain * np.float32(pair.deformed.centre)
+            offset = (
+                offset + np.float32(pair.reference.centre) - gain * np.float32(pair.deformed.centre)
+            )
             self.greys = GreyMatch(gain, offset, pair.greys_step)
 
     def _judge(self, calibration: Calibration) -> None:

@@ -50,7 +50,11 @@ def _read_once(data: Array, role: str, parameters: Parameters, base: int, step: 
         raw = scan.raw(box)
         block = scan.prepare(raw)
         gaps.append(raw.dtype.kind == "f" and not np.isfinite(raw).all())
-        ranges.append((np.fmin.reduce(block, None), np.fmax.reduce(block, None)) if gaps[-1] or raw.dtype.kind == "f" else (block.min(), block.max()))
+        ranges.append(
+            (np.fmin.reduce(block, None), np.fmax.reduce(block, None))
+            if gaps[-1] or raw.dtype.kind == "f"
+            else (block.min(), block.max())
+        )
         return block
 
     wanted = [(GAUSSIAN, base), (pyramid_of(parameters), step)]
@@ -92,7 +96,6 @@ class Survey:
             raise ValueError("The mask is too small to measure in. Mark a larger region.")
         self.greys = np.array([1, 0], np.float32).reshape(2, 1, 1, 1)
         self.greys[1] = self.deformed.scan.centre - self.reference.scan.centre
-        self._greys_matched = False
 
     def has_copy(self, step: int) -> bool:
         return min(*self.shape, *self.deformed.scan.shape) >= _FEWEST_SAMPLES * step
@@ -106,10 +109,12 @@ class Survey:
             each.scan if step == 1 else Scan.of(each.copy(step))
             for each in (self.reference, self.deformed)
         )
-        return Pair(first, second, self.specimen, self.greys, self.overview * _GREY_COARSENING, step)
+        return Pair(
+            first, second, self.specimen, self.greys, self.overview * _GREY_COARSENING, step
+        )
 
-    def match_greys(self, field: np.ndarray) -> None:
-        """Improve the grey match, given the field at the samples of the overview."""
+    def match_greys(self, field: np.ndarray, rounds: int) -> None:
+        """Match the greys, given the field at the samples of the overview."""
         if not self.parameters.grey_matching:
             return
         step = self.overview
@@ -119,9 +124,7 @@ class Survey:
         core = eroded(inside)
         reference[~(core if core.sum() > 0.2 * inside.sum() else inside)] = np.nan
         warped = warp(self.deformed.copy(step), field / np.float32(step))
-        start = self.greys if self._greys_matched else None
-        self.greys = match_greys(reference, warped, _GREY_COARSENING, start)
-        self._greys_matched = True
+        self.greys = match_greys(reference, warped, _GREY_COARSENING, rounds)
 
     def first_guess(self, before: Result | None, voxel_size: VoxelSize | None) -> np.ndarray:
         """Return a field on the coarsest level: that of the stage before, moved as a whole."""
@@ -167,6 +170,8 @@ class Survey:
             (scan.level - low) / (high - low)
             for scan, (low, high) in zip(scans, ranges, strict=True)
         )
-        settings = LevelSettings(**parameters.model_dump(include=set(LevelSettings.__annotations__)))
+        settings = LevelSettings(
+            **parameters.model_dump(include=set(LevelSettings.__annotations__))
+        )
         pyramid = pyramid_of(parameters)
         return descend(first, second, self.levels, pyramid, self.specimen, start, settings)

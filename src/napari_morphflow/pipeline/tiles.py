@@ -37,7 +37,8 @@ class Tile:
 
 
 def receipt_for(box: Box, target: StageTarget | None) -> Path | None:
-    return target and target.scratch / "-".join(map(str, ("tile", *box.start, *box.stop)))
+    name = "-".join(map(str, ("tile", *box.start, *box.stop)))
+    return None if target is None else target.scratch / name
 
 
 def solve_tile(finisher: Finisher, tile: Tile) -> tuple[np.ndarray, np.ndarray] | None:
@@ -81,7 +82,15 @@ def solve_in_tiles(
     )
     cell = min(grid.cell // 2, COARSEST_CELL)
     tiles = [
-        Tile(box, grid.crop(box.grown(plan.halo)), cell, step, arrays, box.sampled(step), receipt_for(box, target))
+        Tile(
+            box,
+            grid.crop(box.grown(plan.halo)),
+            cell,
+            step,
+            arrays,
+            box.sampled(step),
+            receipt_for(box, target),
+        )
         for box in Box.whole(shape).split(plan.tile)
     ]
     solve_tiles(finisher, tiles, plan.workers, client)
