@@ -19,7 +19,7 @@ def running(user, viewer, stages, hold, qtbot):
             layer = user.layer("map")
             return layer is not None and layer.data.shape[0] == stage + 1
 
-        qtbot.waitUntil(lambda: is_shown() or not user.dock.session.job.running, timeout=600_000)
+        qtbot.waitUntil(lambda: is_shown() or not user.dock.controller.job.running, timeout=600_000)
         assert is_shown(), user.status
 
     return start

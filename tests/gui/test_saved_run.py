@@ -124,7 +124,7 @@ def test_a_run_on_disk_shows_lazily_and_multiscale(user, viewer, tmp_path, monke
     field[2] = 0.01 * np.arange(shape[2])
     result = Result(displacement=field, step=1, mask=np.ones(shape, bool), shape=shape)
     save(result, tmp_path / "run.zarr")
-    user.dock.session.show([result], axis=0)
+    user.dock.controller.show([result], axis=0)
     user.wait()
     assert not user.layer("map").multiscale
     user.dock.open(tmp_path / "run.zarr")

@@ -31,7 +31,7 @@ def dock(qtbot, model):
 def complaint(qtbot, dock):
     def press_run():
         dock.run_button.click()
-        qtbot.waitUntil(lambda: not dock.session.job.running, timeout=600_000)
+        qtbot.waitUntil(lambda: not dock.controller.job.running, timeout=600_000)
         assert not dock.view.stages and dock.status.textFormat() == Qt.TextFormat.PlainText
         return dock.status.text()
 

@@ -34,7 +34,7 @@ class CrackLayers(QObject):
     drawn = Signal()
 
     def __init__(self, view: RunView) -> None:
-        super().__init__(view)
+        QObject.__init__(self, view)
         self.view = view
         self.colour_by = "number"
         self.in_3d = False

@@ -12,5 +12,5 @@ from napari_morphflow.pipeline.result import Result
 def show_demo(results: Sequence[Result]) -> None:
     """Show the sample's results, and return when napari is closed."""
     viewer = napari.Viewer(title="MorphFlow")
-    open_dock(viewer, "Run").session.show(results, ACROSS_THE_CRACK)
+    open_dock(viewer, "Run").controller.show(results, ACROSS_THE_CRACK)
     napari.run()

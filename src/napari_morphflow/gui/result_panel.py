@@ -7,7 +7,7 @@ from qtpy.QtWidgets import QWidget
 from napari_morphflow.gui.docks import open_dock
 from napari_morphflow.gui.map_controls import MapControls
 from napari_morphflow.gui.refine_controls import RefineControls
-from napari_morphflow.gui.session import Session
+from napari_morphflow.gui.controller import Controller
 from napari_morphflow.gui.stage_report import StageReport
 from napari_morphflow.gui.widgets import Message, button, column, row
 
@@ -15,14 +15,14 @@ from napari_morphflow.gui.widgets import Message, button, column, row
 class ResultPanel(QWidget):
     def __init__(
         self,
-        session: Session,
+        controller: Controller,
         dock: QWidget,
         locate_folder: Callable[[], None],
         use_picked: Callable[[], None],
     ) -> None:
         super().__init__()
-        self._session = session
-        view = session.view
+        self._controller = controller
+        view = controller.view
         self.missing = Message()
         self.locate_folder = button(
             "Find the scans…", "Choose the folder that now holds the scans.", locate_folder
@@ -30,9 +30,9 @@ class ResultPanel(QWidget):
         self.use_picked = button(
             "Use open scans", "Use the reference and stages chosen on the Scans page.", use_picked
         )
-        self.maps = MapControls(session.maps)
+        self.maps = MapControls(controller.maps)
         self.refine = RefineControls(view)
-        self.report = StageReport(session, dock)
+        self.report = StageReport(controller, dock)
         self.cracks = button(
             "Cracks…", "Find the cracks and measure them.", lambda: open_dock(view.viewer, "Cracks")
         )
@@ -55,7 +55,7 @@ class ResultPanel(QWidget):
         self._show_missing()
 
     def _show_missing(self) -> None:
-        missing = self._session.missing_scans
+        missing = self._controller.missing_scans
         more = f" {len(missing) - 1} more are missing." if len(missing) > 1 else ""
         self.missing.warn(missing[0] + more if missing else "")
         self._locating.setVisible(bool(missing))

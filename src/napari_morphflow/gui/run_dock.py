@@ -15,7 +15,7 @@ from napari_morphflow.gui.pyramid_controls import PyramidControls
 from napari_morphflow.gui.result_panel import ResultPanel
 from napari_morphflow.gui.run_view import RunView, run_view_of
 from napari_morphflow.gui.scan_layers import make_way
-from napari_morphflow.gui.session import Session
+from napari_morphflow.gui.controller import Controller
 from napari_morphflow.gui.setup_panel import SetupPanel
 from napari_morphflow.gui.widgets import Message, button, folded, row, scrolling
 
@@ -30,10 +30,10 @@ class RunDock(QWidget):
         super().__init__()
         self._viewer = viewer = unwrapped(napari_viewer)
         self.view = run_view_of(viewer) or RunView(viewer)
-        self.session = session = Session(self.view, self)
+        self.controller = controller = Controller(self.view, self)
         self.setup = SetupPanel(viewer)
         self.pyramid = PyramidControls(viewer, self.setup, self)
-        self.result = ResultPanel(session, self, self._locate_folder, self._use_picked_scans)
+        self.result = ResultPanel(controller, self, self._locate_folder, self._use_picked_scans)
         self.pages = QTabWidget()
         self.pages.addTab(scrolling(self.setup, folded("Pyramid levels", self.pyramid)), "Scans")
         self.pages.addTab(scrolling(self.result), "Result")
@@ -56,16 +56,16 @@ class RunDock(QWidget):
         layout.addWidget(row(self.open_button, self.save_button))
         layout.addWidget(self.export)
 
-        for signal in (session.warned, self.setup.complained, self.result.maps.complained):
+        for signal in (controller.warned, self.setup.complained, self.result.maps.complained):
             signal.connect(self.status.warn)
-        for signal in (session.job.started, session.job.ended, self.view.changed):
+        for signal in (controller.job.started, controller.job.ended, self.view.changed):
             signal.connect(self._enable)
-        session.said.connect(self.status.say)
-        session.job.started.connect(self._on_start)
-        session.job.progressed.connect(self._on_progress)
-        session.began.connect(self._on_new_run)
-        session.opened.connect(self._on_opened)
-        self.setup.picker.resized.connect(session.resize)
+        controller.said.connect(self.status.say)
+        controller.job.started.connect(self._on_start)
+        controller.job.progressed.connect(self._on_progress)
+        controller.began.connect(self._on_new_run)
+        controller.opened.connect(self._on_opened)
+        self.setup.picker.resized.connect(controller.resize)
         self.result.refine.requested.connect(self._refine)
         self._enable()
         self.pages.setCurrentIndex(_RESULT if self.view.stages else _SCANS)
@@ -74,22 +74,22 @@ class RunDock(QWidget):
         return QSize(340, 640)
 
     def open(self, path: Path) -> None:
-        if self.session.job.running:
+        if self.controller.job.running:
             self.status.warn(f"{path} was not opened. Wait for the job in hand, or cancel it.")
         else:
-            self.session.open(path)
+            self.controller.open(path)
 
     def _run(self) -> None:
         try:
-            self.session.run(self.setup.request())
+            self.controller.run(self.setup.request())
         except ValueError as error:
             self.status.warn(str(error))
 
     def _refine(self, boxes: list[Box] | None) -> None:
-        self.session.refine(boxes, self.setup.machine())
+        self.controller.refine(boxes, self.setup.machine())
 
     def _cancel(self) -> None:
-        self.session.job.cancel()
+        self.controller.job.cancel()
         self.cancel_button.setEnabled(False)
         self.status.say("Cancelling…")
 
@@ -98,17 +98,17 @@ class RunDock(QWidget):
             self.open(path)
 
     def _save(self) -> None:
-        path = dialogs.choose_run_name(self, "Save the run", self.session.path or "run")
+        path = dialogs.choose_run_name(self, "Save the run", self.controller.path or "run")
         if path is not None and dialogs.may_write(self, path):
-            self.session.save(path)
+            self.controller.save(path)
 
     def _locate_folder(self) -> None:
         if folder := dialogs.choose_folder(self, "The folder that holds the scans"):
-            self.session.locate_scans(folder)
+            self.controller.locate_scans(folder)
 
     def _use_picked_scans(self) -> None:
         try:
-            self.session.locate_scans(self.setup.request().scans)
+            self.controller.locate_scans(self.setup.request().scans)
         except ValueError as error:
             self.status.warn(str(error))
 
@@ -137,7 +137,7 @@ class RunDock(QWidget):
             dock.raise_()
 
     def _enable(self) -> None:
-        busy = self.session.job.running
+        busy = self.controller.job.running
         self._working.setVisible(busy)
         self.run_button.setVisible(not busy)
         for widget in (

@@ -3,7 +3,7 @@
 from qtpy.QtWidgets import QWidget
 
 from napari_morphflow.gui.map_data import has_scans
-from napari_morphflow.gui.session import Session
+from napari_morphflow.gui.controller import Controller
 from napari_morphflow.gui.widgets import Message, button, column
 from napari_morphflow.gui.worker import Job
 from napari_morphflow.pipeline.result import Result
@@ -12,9 +12,9 @@ _ON_REFERENCE = "This is the reference. Move the stage slider to see the maps."
 
 
 class StageReport(QWidget):
-    def __init__(self, session: Session, dock: QWidget) -> None:
+    def __init__(self, controller: Controller, dock: QWidget) -> None:
         super().__init__()
-        self._session, self._view = session, session.view
+        self._controller, self._view = controller, controller.view
         self._described: Result | None = None
         self.title, self.warnings, self.quality, self.noise = (Message(self) for _ in range(4))
         self.measure_noise = button(
@@ -31,7 +31,7 @@ class StageReport(QWidget):
 
         # The warnings are left out, for the top of the page.
         column(self, self.title, self.quality, self.measure_noise, self.noise)
-        for signal in (self._view.changed, self._view.stage_changed, session.job.ended):
+        for signal in (self._view.changed, self._view.stage_changed, controller.job.ended):
             signal.connect(self.refresh)
         self.refresh()
 
@@ -47,14 +47,14 @@ class StageReport(QWidget):
                 job.abandon()
                 message.say("")
             # A run in progress needs the cores more.
-            if stage is not None and not self._session.job.running:
+            if stage is not None and not self._controller.job.running:
                 self._described = stage
                 if has_scans([stage]):
                     self.quality.say("Measuring the quality…")
                     self.quality_job.start(lambda _: stage.quality().summary)
 
     def _measure_noise(self) -> None:
-        stage, gauge = self._view.stages[self._view.stage], self._session.maps.choice.gauge
+        stage, gauge = self._view.stages[self._view.stage], self._controller.maps.choice.gauge
         self.noise.say("Measuring the noise floor…")
         self.noise_job.start(lambda _: stage.noise_floor(gauge=gauge).summary)
 

@@ -1,5 +1,7 @@
 """A quick look at a thinned field: its bulk deformation, its noise, and where it may jump."""
 
+from typing import Any
+
 import numpy as np
 from scipy import ndimage as ndi
 
@@ -57,12 +59,13 @@ class Survey:
         return boxes
 
     def _read_thinned(self) -> tuple[np.ndarray, np.ndarray]:
-        field, kept = self._field, (..., *[slice(None, None, self._stride)] * 3)
+        field = self._field
+        kept: Any = (..., *[slice(None, None, self._stride)] * 3)
         mask = np.empty(grid_shape(field.grid, self._stride), bool)
         thinned = np.zeros((3, *mask.shape), np.float32)
 
         def read(block: Box) -> None:
-            target = (..., *block.sampled(self._stride).slices)
+            target: Any = (..., *block.sampled(self._stride).slices)
             mask[target] = lazy.read(field.mask, block)[kept]
             if mask[target].any():
                 thinned[target] = lazy.read(field.displacement, block)[kept]

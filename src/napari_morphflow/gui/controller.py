@@ -26,7 +26,7 @@ from napari_morphflow.pipeline.saved_run import SavedRun, open_run, save
 Remedy = Callable[[Exception | None], bool]  # Tells whether it has dealt with a job's error
 
 
-class Session(QObject):
+class Controller(QObject):
     """Does one job at a time. Until a job has something to show, the run on view stays."""
 
     said = Signal(str)
