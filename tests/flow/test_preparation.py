@@ -32,7 +32,7 @@ def texture(shape=Z.shape, sigma=1.5):
 def test_the_air_around_a_cylinder_is_found(radius, extra):
     image = np.where(radius > RADIUS, 100 + 8 * texture(), 20) + 3 * texture(sigma=0)
     if extra == "rebar":
-        image[RADIUS < 8] = 600
+        image[radius / 4 > RADIUS] = 600
     if extra == "padding":
         image[RADIUS > 46] = 0
     if extra == "pore":

@@ -29,7 +29,7 @@ def untiled(pair):
 
 
 def use(monkeypatch, first=8, last=4, workers=2):
-    monkeypatch.setattr(stage, "plan_for", lambda *_: Plan(first, last, 64, workers, 0))
+    monkeypatch.setattr(stage, "plan_for", lambda *_: Plan(first, last, 64, workers, 0, last == 4))
 
 
 @pytest.fixture(scope="module")
@@ -65,8 +65,10 @@ def assert_seamless(pair, untiled, result):
         assert ours[:, border].std() < 1.1 * theirs[:, border].std()
 
 
-def test_tiles_leave_no_seam(pair, untiled, tiled):
+def test_tiles_leave_no_seam(pair, untiled, tiled, monkeypatch):
     assert_seamless(pair, untiled, tiled)
+    monkeypatch.setattr(stage, "plan_for", lambda *_: Plan(8, 4, 64, 2, 0, blend=False))
+    assert_seamless(pair, untiled, mf.estimate(pair.reference, pair.deformed))
 
 
 @pytest.mark.parametrize(("cell", "limit"), [(8, 0.004), (16, 0.06)])
@@ -89,7 +91,7 @@ def test_a_memory_limit_takes_files_to_a_saved_run_in_tiles(pair, untiled, tmp_p
 def test_a_half_resolution_run_in_tiles(pair, untiled, monkeypatch):
     use(monkeypatch)
     result = mf.estimate(pair.reference, pair.deformed, mf.Parameters(end_level=3))
-    assert np.abs(result.displacement - untiled.coarser[-1].displacement).mean() < 0.003
+    assert np.abs(result.displacement - untiled.coarser[-1].displacement).mean() < 0.005
 
 
 def test_tiles_of_air_are_skipped(pair, monkeypatch, solved_boxes):

@@ -38,13 +38,13 @@ COARSEST_CELL = 8
 HALOS = {8: 48, 4: 32, 2: 12}  # voxels around a block that its solve on such cells needs
 # Noise moves a small cell more easily than a large one, so its edges must be stiffer.
 _ROUNDS = {
-    8: Round(2, 80, 0.07, 3, EdgeRule()),
+    8: Round(1, 100, 0.07, 3, EdgeRule()),
     4: Round(3, 40, 0.06, 4, EdgeRule()),
     2: Round(3, 30, 0.05, 0, EdgeRule(stiffness=2.2), least_change=0.015),
     1: Round(2, 25, 0.08, 0, EdgeRule(stiffness=3.0, residual_scale=3.0, jump_scale=0.3), 0.08),
 }
 # The field may still be voxels off here, so neither its jumps nor its residual say much yet.
-_ON_SMALL_COPIES = Round(3, 40, 0.3, 3, EdgeRule(jump_scale=2.0, distrust=0.0))
+_ON_SMALL_COPIES = Round(3, 30, 0.3, 3, EdgeRule(jump_scale=2.0, distrust=0.0))
 _STRENGTH = 0.7  # of an edge, for each voxel of its face, against the pull of the noise
 _BENDING = 3.5  # voxels: a change of strain costs as much as a jump of that strain over this length
 _LEAST_SPIKE = 0.005  # strain

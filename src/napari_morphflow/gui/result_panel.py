@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 from qtpy.QtWidgets import QWidget
 
+from napari_morphflow.gui.controller import Controller
 from napari_morphflow.gui.docks import open_dock
 from napari_morphflow.gui.map_controls import MapControls
 from napari_morphflow.gui.refine_controls import RefineControls
-from napari_morphflow.gui.controller import Controller
 from napari_morphflow.gui.stage_report import StageReport
 from napari_morphflow.gui.widgets import Message, button, column, row
 

@@ -8,6 +8,7 @@ from qtpy.QtWidgets import QProgressBar, QTabWidget, QVBoxLayout, QWidget
 
 from napari_morphflow.blocks import Box
 from napari_morphflow.gui import dialogs
+from napari_morphflow.gui.controller import Controller
 from napari_morphflow.gui.docks import open_dock
 from napari_morphflow.gui.export_menu import ExportButton
 from napari_morphflow.gui.layers import unwrapped
@@ -15,7 +16,6 @@ from napari_morphflow.gui.pyramid_controls import PyramidControls
 from napari_morphflow.gui.result_panel import ResultPanel
 from napari_morphflow.gui.run_view import RunView, run_view_of
 from napari_morphflow.gui.scan_layers import make_way
-from napari_morphflow.gui.controller import Controller
 from napari_morphflow.gui.setup_panel import SetupPanel
 from napari_morphflow.gui.widgets import Message, button, folded, row, scrolling
 

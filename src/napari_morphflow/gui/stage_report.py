@@ -2,8 +2,8 @@
 
 from qtpy.QtWidgets import QWidget
 
-from napari_morphflow.gui.map_data import has_scans
 from napari_morphflow.gui.controller import Controller
+from napari_morphflow.gui.map_data import has_scans
 from napari_morphflow.gui.widgets import Message, button, column
 from napari_morphflow.gui.worker import Job
 from napari_morphflow.pipeline.result import Result

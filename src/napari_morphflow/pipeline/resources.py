@@ -17,6 +17,7 @@ from napari_morphflow.pipeline.parameters import Parameters
 _RESULT = 13
 _LEVEL_SOLVER = 260
 _FINISHING = {8: 1700, 4: 400, 2: 220}  # the first includes the small copies of the scans
+_GRID = 100  # a solved grid without its solver
 _WINDOW = 8  # the parts of both scans that a tile reads
 _THREAD = 20e6  # the blocks that one thread works on
 _USABLE = 0.85  # the rest is for Python itself and for the allocator's waste
@@ -55,10 +56,11 @@ class Plan:
 
     Attributes:
         first_cell: The coarsest cell of the finishing phase.
-        last_cell: The finest cell that is solved for the whole volume at once.
+        last_cell: The finest cell whose field is held for the whole volume.
         tile: The edge of the tiles in which the finer cells are solved, or 0 for no tiles.
         workers: How many tiles this machine solves at once.
         peak: The bytes that all this takes.
+        blend: Whether `last_cell` is itself solved in tiles, which are blended.
     """
 
     first_cell: int
@@ -66,6 +68,7 @@ class Plan:
     tile: int
     workers: int
     peak: float
+    blend: bool = False
 
     @property
     def halo(self) -> int:
@@ -118,15 +121,18 @@ def _plans(
     edges = [edge for edge in edges if len(Box.whole(shape).split(edge)) >= 8] or [
         CHUNK * step if to_store else _TILES[-1]
     ]
-    for first, last in ((8, 4), (8, 8), (16, 16), (32, 32), (64, 64)):
+    ways = [(8, 4, False), (8, 4, True), (8, 8, False), *((n, n, False) for n in (16, 32, 64))]
+    # Blending takes longer, but it needs less memory and gives the workers more of the work.
+    for first, last, blend in ways[to_store or remote :]:
         if last <= finest or first > max(min(shape) // 8, COARSEST_CELL):
             continue
-        held = samples(last) * _FINISHING[4] + kept + (0 if to_store else result)
+        held = samples(last) * (_GRID if blend else _FINISHING[4]) + samples(first) * _FINISHING[4]
+        held += 0 if to_store else round(result)
         for workers in sorted({threads, max(threads // 2, 1), 1}, reverse=True):
             for edge in edges:
                 tiles = 0 if remote else workers * tile_bytes(edge, _halo(last), step, shape)
-                peak = max(kept + whole(first, last), held + tiles)
-                plans.append(Plan(first, last, edge, workers, peak))
+                peak = kept + max(whole(first, first if blend else last), held + tiles)
+                plans.append(Plan(first, last, edge, workers, peak, blend))
     return plans
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from napari_morphflow.io.volume import Volume
 from napari_morphflow.monitor import phase, silenced
 from napari_morphflow.multiscale.filters import resample
 from napari_morphflow.parallel import each
+from napari_morphflow.pipeline.blend import relax_in_tiles
 from napari_morphflow.pipeline.cluster import connected
 from napari_morphflow.pipeline.levels import check_size, level_of, levels_to_solve, step_of
 from napari_morphflow.pipeline.parameters import Parameters
@@ -60,7 +62,7 @@ def solve_stage(
         stage.read(arrays, start)
         if not parameters.finishing:
             return stage.by_pyramid_alone()
-        finisher, grid = stage.whole_volume()
+        finisher, grid = stage.whole_volume(client)
         if not plan.tile:
             with stage.part(_SHARES[1] if stage.step == 1 else 0, "Full resolution"):
                 samples = finisher.samples(grid, Box.whole(shape), stage.step, stage.step == 1)
@@ -134,8 +136,8 @@ class _Stage:
                     self._announce(field, mask, step)
         return self.result(field, mask, step)
 
-    def whole_volume(self) -> tuple[Finisher, Grid]:
-        """Run MorphFlow, then finish on the cells that are solved without tiles."""
+    def whole_volume(self, client: Any) -> tuple[Finisher, Grid]:
+        """Run MorphFlow, then finish on the cells that are held for the whole volume."""
         survey, plan, smoothness = self.survey, self.plan, self.parameters.smoothness
         with self.part(0.2, "Solving the pyramid levels"):
             *_, (step, field) = survey.morphflow(self.guess)
@@ -159,7 +161,10 @@ class _Stage:
         while cell >= plan.last_cell:
             if cell <= COARSEST_CELL:
                 with self.part(_SHARES[cell], f"Resolution 1/{cell}"):
-                    grid = finisher.relax(grid, cell)
+                    if plan.blend and cell == plan.last_cell:
+                        grid = relax_in_tiles(finisher, grid, plan.tile, plan.workers, client)
+                    else:
+                        grid = finisher.relax(grid, cell)
             if cell > self.step:
                 self._announce(*finisher.samples(grid, Box.whole(self.shape), cell), cell)
                 if cell == plan.first_cell:
