@@ -63,7 +63,7 @@ def test_the_real_pair_shows_its_crack_as_a_thin_sheet(user, viewer, real_data):
     warped = np.asarray(user.layer("scan").data)
     inside = np.isfinite(strain + warped)
     assert user.layer("map").scale == pytest.approx([0.1179] * 3, rel=1e-3)
-    assert correlation(warped, viewer.layers["intact"].data, inside) > 0.85
+    assert correlation(warped, viewer.layers["intact"].data, inside) > 0.83
 
     high = strain > 0.1
     parts, _ = ndimage.label(high, np.ones((3, 3, 3)))

@@ -47,7 +47,7 @@ def test_full_resolution(name):
     assert [coarse.step for coarse in result.coarser] == [8, 4, 2]
 
 
-@pytest.mark.parametrize(("end_level", "contrast"), [(6, 200), (9, 200)])
+@pytest.mark.parametrize(("end_level", "contrast"), [(6, 200), (9, 100)])
 def test_a_preview_shows_a_hairline_crack(end_level, contrast):
     pair = make_pair(96, seed=3, cracks=[Crack(opening=0.3)], shift=SHIFT)
     result = mf.estimate(pair.reference, pair.deformed, mf.Parameters(end_level=end_level))

@@ -35,7 +35,7 @@ class Round(NamedTuple):
 
 
 COARSEST_CELL = 8
-HALOS = {8: 48, 4: 32, 2: 12}  # voxels around a block that its solve on such cells needs
+HALOS = {8: 48, 4: 40, 2: 12}  # voxels around a block that its solve on such cells needs
 # Noise moves a small cell more easily than a large one, so its edges must be stiffer.
 _ROUNDS = {
     8: Round(1, 100, 0.07, 3, EdgeRule()),

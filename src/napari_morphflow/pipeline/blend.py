@@ -28,14 +28,14 @@ def _solve(finisher: Finisher, task: tuple[Box, Grid]) -> Grid:
 def _shares(box: Box, solved: Grid, domain: Box) -> np.ndarray:
     """Return a tile's weight at its nodes. Those of all tiles add up to one."""
     shares = np.ones((1, 1, 1), np.float32)
-    for axis, nodes in enumerate(np.indices(solved.field.shape[1:], np.float32, sparse=True)):
+    for axis, nodes in enumerate(np.ix_(*map(np.arange, solved.field.shape[1:]))):
         voxels = solved.box.start[axis] + solved.cell * nodes
         rise, fall = (np.clip(0.5 + (voxels - end[axis]) / (2 * _FADE), 0, 1) for end in box)
         shares = shares * (
             (rise if box.start[axis] > domain.start[axis] else 1)
             - (fall if box.stop[axis] < domain.stop[axis] else 0)
         )
-    return shares
+    return shares.astype(np.float32)
 
 
 def relax_in_tiles(finisher: Finisher, grid: Grid, edge: int, workers: int, client: Any) -> Grid:
@@ -44,7 +44,8 @@ def relax_in_tiles(finisher: Finisher, grid: Grid, edge: int, workers: int, clie
     shape = node_shape(grid.box, cell)
     field, slope, stress = (np.zeros((*n, *shape), np.float32) for n in ((3,), (3, 3), (3, 3)))
     whole = Grid(grid.box, cell, field, slope, stress)
-    boxes = grid.box.split(edge)
+    # These cells take less memory than the finer ones, so a tile can be larger.
+    boxes = grid.box.split(max(edge, 2 * edge - 128))
     arrived: dict[int, Grid] = {}
     added = 0
 

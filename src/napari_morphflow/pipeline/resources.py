@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import psutil
 from dask.utils import parse_bytes
 
-from napari_morphflow.blocks import Box, Shape, grid_shape
+from napari_morphflow.blocks import Shape, grid_shape
 from napari_morphflow.flow.finishing import COARSEST_CELL, HALOS
 from napari_morphflow.io.store_arrays import CHUNK
 from napari_morphflow.parallel import thread_count
@@ -118,7 +118,7 @@ def _plans(
         plans.append(Plan(COARSEST_CELL, finest, 0, 1, peak))
     # A tile writes whole chunks of the saved run, so that no two write the same one.
     edges = [edge for edge in _TILES if edge % (CHUNK * step) == 0 or not to_store]
-    edges = [edge for edge in edges if len(Box.whole(shape).split(edge)) >= 8] or [
+    edges = [edge for edge in edges if math.prod(grid_shape(shape, edge)) >= 8] or [
         CHUNK * step if to_store else _TILES[-1]
     ]
     ways = [(8, 4, False), (8, 4, True), (8, 8, False), *((n, n, False) for n in (16, 32, 64))]

@@ -31,7 +31,7 @@ from napari_morphflow.pipeline.warm_up import ensure_compiled
 
 _NO_MATCH = 0.35  # unrelated scans agree less than this, even after their noise has been fitted
 _POOR_MATCH = 0.55
-_SHARES = {8: 1.0, 4: 1.5, 2: 2.5, 1: 1.5}  # of the time, for the progress bar
+_SHARES = {8: 0.6, 4: 1.5, 2: 2.5, 1: 1.5}  # of the time, for the progress bar
 
 
 def solve_stage(
@@ -109,7 +109,8 @@ class _Stage:
         self.warnings: tuple[str, ...] = ()
         self.greys: GreyMatch | None = None
         self._done = 0.0
-        self._work = 1 + sum(share for cell, share in _SHARES.items() if cell >= min(self.step, 8))
+        self._work = 1 + 0.4 * (self.step < COARSEST_CELL)
+        self._work += sum(share for cell, share in _SHARES.items() if cell >= min(self.step, 8))
 
     def part(self, share: float, title: str) -> AbstractContextManager[None]:
         first, self._done = self._done, min(self._done + share / self._work, 1.0)
@@ -169,6 +170,10 @@ class _Stage:
                 self._announce(*finisher.samples(grid, Box.whole(self.shape), cell), cell)
                 if cell == plan.first_cell:
                     finisher = finisher.recalibrated(grid)
+                if cell == COARSEST_CELL:
+                    # One round is enough for a preview, but finer cells build on the slope too.
+                    with self.part(0.4, "Resolution 1/4"):
+                        grid = finisher.relax(grid, cell)
             cell //= 2
         return finisher, grid
 
