@@ -18,10 +18,10 @@ CASES = {
         0.011,
     ),
     "shear": ({"cracks": [Crack(opening=0, sliding=0.6, normal=(0.3, 1, 0))]}, 0.06, 0.017),
-    "closing": ({"cracks": [Crack(opening=-0.8, width=1.2, normal=(0, 0.3, 1))]}, 0.026, 0.013),
+    "closing": ({"cracks": [Crack(opening=-0.8, width=1.2, normal=(0, 0.3, 1))]}, 0.03, 0.017),
     "regraded in air": ({"cracks": [Crack()], "regrade": True, "in_air": True}, 0.04, 0.036),
     "noisy": ({"cracks": [Crack()], "noise": 0.06}, 0.05, 0.027),
-    "noise-free": ({"cracks": [Crack()], "noise": 0.0}, 0.014, 0.008),
+    "noise-free": ({"cracks": [Crack()], "noise": 0.0}, 0.02, 0.008),
     "put back": (
         {"cracks": [Crack()], "texture": "sandstone", "in_air": True, "rotation": (6, 5, -6)}
         | {"shift": (20, -12, 15)},

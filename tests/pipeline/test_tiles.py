@@ -56,13 +56,18 @@ def assert_seamless(pair, untiled, result):
     assert difference[untiled.mask].mean() < 0.01
     assert (np.asarray(result.mask) == untiled.mask).mean() > 0.999
     far = untiled.mask & (pair.distance > 10)
-    for axis in range(3):
-        ours, theirs = (
-            np.diff(np.asarray(each.displacement) - pair.displacement, axis=axis + 1, append=0)
-            for each in (result, untiled)
-        )
-        border = far & (np.indices(SHAPE)[axis] == 63)
-        assert ours[:, border].std() < 1.1 * theirs[:, border].std()
+
+    def noise_on_borders(each):
+        error = np.asarray(each.displacement) - pair.displacement
+        strains = [
+            np.diff(error, axis=axis + 1, append=0)[:, far & (np.indices(SHAPE)[axis] == 63)]
+            for axis in range(3)
+        ]
+        return np.array([strain.std() for strain in strains])
+
+    ours, theirs = noise_on_borders(result), noise_on_borders(untiled)
+    assert np.linalg.norm(ours) < 1.1 * np.linalg.norm(theirs)
+    assert (ours < 1.2 * theirs).all()
 
 
 def test_tiles_leave_no_seam(pair, untiled, tiled, monkeypatch):

@@ -35,13 +35,13 @@ class Round(NamedTuple):
 
 
 COARSEST_CELL = 8
-HALOS = {8: 48, 4: 40, 2: 12}  # voxels around a block that its solve on such cells needs
+HALOS = {8: 48, 4: 40, 2: 16}  # voxels around a block that its solve on such cells needs
 # Noise moves a small cell more easily than a large one, so its edges must be stiffer.
 _ROUNDS = {
     8: Round(1, 100, 0.07, 3, EdgeRule()),
     4: Round(3, 40, 0.06, 4, EdgeRule()),
-    2: Round(3, 30, 0.05, 0, EdgeRule(stiffness=2.2), least_change=0.015),
-    1: Round(2, 25, 0.08, 0, EdgeRule(stiffness=3.0, residual_scale=3.0, jump_scale=0.3), 0.08),
+    2: Round(2, 33, 0.05, 0, EdgeRule(stiffness=2.2), least_change=0.015),
+    1: Round(1, 30, 0.08, 0, EdgeRule(stiffness=3.0, residual_scale=3.0, jump_scale=0.3), 0.08),
 }
 # The field may still be voxels off here, so neither its jumps nor its residual say much yet.
 _ON_SMALL_COPIES = Round(3, 30, 0.3, 3, EdgeRule(jump_scale=2.0, distrust=0.0))
@@ -50,7 +50,7 @@ _BENDING = 3.5  # voxels: a change of strain costs as much as a jump of that str
 _LEAST_SPIKE = 0.005  # strain
 _HOLD = 1e4
 _LEAST_JUMP, _FEWEST_JUMPS = 0.08, 12  # voxels, and nodes in a block, that call for single voxels
-_VOXEL_BLOCK, _VOXEL_HALO = 32, 4
+_VOXEL_BLOCK, _VOXEL_HALO = 32, 2
 _SAMPLE_BLOCK = (32, 64, 256)
 
 
@@ -136,7 +136,7 @@ class Finisher:
             field[:, *index], mask[index] = values, self.pair.measured(values, block, step)
 
         def sharpen(block: Box) -> None:
-            around = grid.crop(block.grown(_VOXEL_HALO + 4))
+            around = grid.crop(block.grown(_VOXEL_HALO + 2))
             band = self._band(around)
             nodes = np.argwhere(band[around.nodes(whole_cells(block, 2)).slices])
             if not len(nodes):
