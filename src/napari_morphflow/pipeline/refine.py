@@ -209,7 +209,7 @@ def _tile(grid: Grid, box: Box, target: StageTarget | None) -> Tile:
         for name, shape, dtype in (("field", (3, *box.shape), "f4"), ("mask", box.shape, "?"))
     ]
     near = replace(near, slope=slope)
-    return Tile(box, near, _CELL // 2, 1, (arrays[0], arrays[1]), Box.whole(box.shape), receipt)
+    return Tile(box, near, _CELL, 1, (arrays[0], arrays[1]), Box.whole(box.shape), receipt)
 
 
 def _patched(coarse: Array, step: int, patches: list[tuple[Box, Array]], box: Box) -> np.ndarray:
