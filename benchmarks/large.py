@@ -18,8 +18,8 @@ import numpy as np
 import psutil
 
 import napari_morphflow as mf
-from napari_morphflow.blocks import Box, Shape
-from napari_morphflow.pipeline.resources import memory_needed
+from napari_morphflow.core.blocks import Box, Shape
+from napari_morphflow.pipeline.engine.resources import memory_needed
 from napari_morphflow.synthetic import Crack, Scene, score, write_pair
 
 SMALL, FIRST, REFINED = (128, 128, 128), (580, 580, 638), (512, 512, 512)

@@ -11,8 +11,8 @@ from typing import cast
 import numpy as np
 
 import napari_morphflow as mf
-from napari_morphflow.blocks import Array, Box
-from napari_morphflow.parallel import each
+from napari_morphflow.core.blocks import Array, Box
+from napari_morphflow.core.parallel import each
 from napari_morphflow.synthetic import Crack, Scene, write_pair
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 import napari_morphflow as mf
-from napari_morphflow.blocks import Box
-from napari_morphflow.sampling import column, linear_at, positions
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.sampling import column, linear_at, positions
 
 
 def aldvc(

@@ -16,8 +16,8 @@ import psutil
 import tifffile
 
 from napari_morphflow import read_volume
-from napari_morphflow.blocks import Box, Shape
-from napari_morphflow.parallel import each
+from napari_morphflow.core.blocks import Box, Shape
+from napari_morphflow.core.parallel import each
 
 BLOCK = 128
 HUGE = (2500, 2000, 2000)  # 20 GB of uint16

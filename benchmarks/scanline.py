@@ -23,9 +23,9 @@ from qtpy.QtWidgets import QApplication
 import napari_morphflow as mf
 from napari_morphflow.analysis.scanline import points_at
 from napari_morphflow.gui.docks import open_dock
-from napari_morphflow.gui.placement import Placement
-from napari_morphflow.gui.run_view import RunView
-from napari_morphflow.gui.scanline_dock import ScanlineDock
+from napari_morphflow.gui.scanlines.dock import ScanlineDock
+from napari_morphflow.gui.view.placement import Placement
+from napari_morphflow.gui.view.run_view import RunView
 
 MOVES = 20
 PIXELS_PER_MOVE = 2

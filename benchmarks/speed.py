@@ -13,8 +13,11 @@ import numpy as np
 import peers
 
 import napari_morphflow as mf
-from napari_morphflow.flow import evidence, regulariser, tvl1, warp
-from napari_morphflow.parallel import each, thread_count
+from napari_morphflow.core.parallel import each, thread_count
+from napari_morphflow.flow import warp
+from napari_morphflow.flow.finishing import data_term as evidence
+from napari_morphflow.flow.finishing import regulariser
+from napari_morphflow.flow.levels import tvl1
 from napari_morphflow.synthetic import Crack, make_pair
 
 # An iteration reads 36 channels of a node, and writes u, its extrapolation and the dual back.

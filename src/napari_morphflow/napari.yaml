@@ -5,19 +5,19 @@ contributions:
   commands:
     - id: napari-morphflow.read
       title: Open a CT scan or a saved run
-      python_name: napari_morphflow.gui.reader:get_reader
+      python_name: napari_morphflow.gui.opening.reader:get_reader
     - id: napari-morphflow.sample
       title: Open the sample
-      python_name: napari_morphflow.gui.sample:sample_layers
+      python_name: napari_morphflow.gui.opening.sample:sample_layers
     - id: napari-morphflow.run_dock
       title: Measure deformation
-      python_name: napari_morphflow.gui.run_dock:RunDock
+      python_name: napari_morphflow.gui.run.dock:RunDock
     - id: napari-morphflow.crack_dock
       title: Find cracks
-      python_name: napari_morphflow.gui.crack_dock:CrackDock
+      python_name: napari_morphflow.gui.cracks.dock:CrackDock
     - id: napari-morphflow.scanline_dock
       title: Plot along a line
-      python_name: napari_morphflow.gui.scanline_dock:ScanlineDock
+      python_name: napari_morphflow.gui.scanlines.dock:ScanlineDock
   readers:
     - command: napari-morphflow.read
       accepts_directories: true

@@ -9,7 +9,7 @@ from napari_morphflow.analysis.field import Field
 from napari_morphflow.analysis.field_points import strain_at
 from napari_morphflow.analysis.probing import BlockCache, CachedArray, array_probe
 from napari_morphflow.analysis.strain import STRAINS, strain
-from napari_morphflow.blocks import Box, read_box
+from napari_morphflow.core.blocks import Box, read_box
 
 
 class Counted:

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from scipy import ndimage as ndi
 
-from napari_morphflow.blocks import Box
-from napari_morphflow.flow import evidence, regulariser
-from napari_morphflow.flow.air import Specimen
-from napari_morphflow.flow.regulariser import EdgeRule, Regulariser
-from napari_morphflow.flow.scan import Scan
-from napari_morphflow.flow.tvl1 import LevelSolver
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.flow.finishing import data_term as evidence
+from napari_morphflow.flow.finishing import regulariser
+from napari_morphflow.flow.finishing.regulariser import EdgeRule, Regulariser
+from napari_morphflow.flow.levels.tvl1 import LevelSolver
+from napari_morphflow.flow.preparation.specimen import Specimen
+from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.flow.warp import warp
 from napari_morphflow.multiscale.filters import resample
 from napari_morphflow.multiscale.lattice import lattice_of
@@ -76,7 +77,9 @@ def test_evidence(cell):
     field = 0.3 * normal(2, 3, *nodes)
     greys = np.array([1.1, 0.05], np.float32).reshape(2, 1, 1, 1)
     mask = normal(3, *shape) > -2
-    pair = evidence.Pair(Scan.of(first), Scan.of(second), Specimen(mask), greys, 8, noise=noise)
+    pair = evidence.ScanPair(
+        ScanWindow.of(first), ScanWindow.of(second), Specimen(mask), greys, 8, noise=noise
+    )
     sums = np.empty((evidence.CHANNELS, *nodes), np.float32)
     evidence.gather_evidence(pair, field, cell, Box.whole(shape), sums)
 

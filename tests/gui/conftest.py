@@ -8,11 +8,11 @@ from napari.settings import NapariSettings
 from qtpy.QtCore import QPoint, Qt
 from qtpy.QtWidgets import QFileDialog, QMessageBox
 
+from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.gui.docks import open_dock
-from napari_morphflow.gui.placement import Placement
-from napari_morphflow.gui.run_view import RunView, run_view_of
+from napari_morphflow.gui.view.placement import Placement
+from napari_morphflow.gui.view.run_view import RunView, run_view_of
 from napari_morphflow.gui.worker import Job
-from napari_morphflow.monitor import check_cancelled
 from napari_morphflow.synthetic import Crack, make_pair
 
 

@@ -3,8 +3,8 @@ import threading
 import pytest
 from qtpy.QtWidgets import QWidget
 
+from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.gui.worker import Job
-from napari_morphflow.monitor import check_cancelled
 
 
 @pytest.fixture

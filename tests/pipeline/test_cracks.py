@@ -13,10 +13,10 @@ from hypothesis import strategies as st
 from scipy import ndimage as ndi
 
 from napari_morphflow.analysis.cracks import raster
-from napari_morphflow.analysis.cracks.field import Field
 from napari_morphflow.analysis.cracks.find import find_points
-from napari_morphflow.blocks import Box
-from napari_morphflow.monitor import Cancelled, Monitor
+from napari_morphflow.analysis.cracks.searched_field import SearchedField
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.monitor import Cancelled, Monitor
 from napari_morphflow.pipeline.cracks import Cracks, export_crack_table, find_cracks, track_cracks
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.synthetic import Crack, Scene
@@ -266,7 +266,7 @@ def test_only_the_refined_boxes_are_searched():
 
 def test_blocks_leave_no_seams():
     result = measured(Crack(normal=(1, 0.7, 0.3)), Crack(normal=(0, 0, 1)), rotation=2, in_air=True)
-    field = Field(result.displacement, result.mask, 1)
+    field = SearchedField(result.displacement, result.mask, 1)
     whole, tiled = (find_points(field, None, 1.0, block_edge=edge)[0] for edge in (64, 12))
     assert len(whole.number) > 2000
     for a, b in zip(whole, tiled, strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import napari_morphflow as mf
-from napari_morphflow.pipeline.saved_run import saved_levels
+from napari_morphflow.pipeline.saved.run import saved_levels
 
 SHAPE = (32, 32, 66)
 Z, Y, X = np.indices(SHAPE)

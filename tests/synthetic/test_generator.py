@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from napari_morphflow.blocks import Box
+from napari_morphflow.core.blocks import Box
 from napari_morphflow.synthetic import Crack, Scene, make_pair, sample_series, score, write_pair
 
 AIR, UNIT = 8800, 48_000  # the grey of air, and the greys from 0 to 1

@@ -3,8 +3,8 @@
 import numpy as np
 
 from napari_morphflow.analysis.field import Field
-from napari_morphflow.blocks import Array, Box
-from napari_morphflow.sampling import column, inside, nearest_at, positions, times
+from napari_morphflow.core.blocks import Array, Box
+from napari_morphflow.core.sampling import column, inside, nearest_at, positions, times
 
 # In a crack's gap full steps would hop from face to face. Shrinking ones settle on the crack.
 _STEPS = (1.0, 1.0, 1.0, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05)

@@ -7,10 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_morphflow.blocks import Array, Box, Shape, VoxelSize, grid_shape
-from napari_morphflow.lazy import read
-from napari_morphflow.monitor import check_cancelled
-from napari_morphflow.sampling import column, linear_at, nearest_at, positions, times, upsampled
+from napari_morphflow.core.blocks import Array, Box, Shape, VoxelSize, grid_shape
+from napari_morphflow.core.lazy import read
+from napari_morphflow.core.monitor import check_cancelled
+from napari_morphflow.core.sampling import (
+    column,
+    linear_at,
+    nearest_at,
+    positions,
+    times,
+    upsampled,
+)
 
 MOTIONS = ("z", "y", "x", "magnitude")
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_morphflow.analysis.profile import Probe, across_width, distance_axis
 from napari_morphflow.analysis.scanline import Scanline, line_length
-from napari_morphflow.blocks import VoxelSize
+from napari_morphflow.core.blocks import VoxelSize
 
 _FLANK_SAMPLES = 13
 _SHORTEST_FLANK = 12  # voxels

@@ -6,8 +6,8 @@ import numpy as np
 
 from napari_morphflow.analysis.field import Field
 from napari_morphflow.analysis.strain import COMPONENTS, strain
-from napari_morphflow.blocks import Box
-from napari_morphflow.parallel import each
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.parallel import each
 
 _NAMES = ("z", "y", "x", *COMPONENTS)
 

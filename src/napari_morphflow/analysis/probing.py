@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.blocks import Array, Box, Shape, read_box
-from napari_morphflow.lazy import read
-from napari_morphflow.monitor import check_cancelled
+from napari_morphflow.core.blocks import Array, Box, Shape, read_box
+from napari_morphflow.core.lazy import read
+from napari_morphflow.core.monitor import check_cancelled
 
 # Gives the values at (3, n) whole-number indices of a volume, as (..., n).
 Take = Callable[[np.ndarray], np.ndarray]

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_morphflow.analysis.probing import weighted_mean
 from napari_morphflow.analysis.scanline import Scanline, band_points, line_length, sample_fractions
-from napari_morphflow.blocks import VoxelSize
+from napari_morphflow.core.blocks import VoxelSize
 
 # Gives the values at points in voxels of the reference, which have (z, y, x) along the last axis.
 Probe = Callable[[np.ndarray], np.ndarray]

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 from scipy import ndimage
 
-from napari_morphflow.analysis.warp import Comparison
-from napari_morphflow.blocks import Box
-from napari_morphflow.parallel import each
+from napari_morphflow.analysis.comparison import Comparison
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.parallel import each
 
 _WINDOW = 7
 # The first three scales of Wang, Simoncelli and Bovik (2003). Five would need a halo of 48.

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from napari_morphflow.analysis.field import Field
-from napari_morphflow.blocks import Box
-from napari_morphflow.lazy import read
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.lazy import read
 
 COMPONENTS = ("zz", "yy", "xx", "zy", "zx", "yx")
 PRINCIPAL = ("max_principal", "mid_principal", "min_principal")

@@ -54,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 def _parser() -> argparse.ArgumentParser:
     # Imported here so that Ctrl-C while they load is no traceback either.
     from napari_morphflow.cli import demo, export, run
-    from napari_morphflow.io.store import program_version
+    from napari_morphflow.io.store.folder import program_version
 
     parser = _Parser(prog=PROGRAM, description="Find and measure cracks in in situ CT scans.")
     parser.add_argument("--version", action="version", version=f"{PROGRAM} {program_version()}")

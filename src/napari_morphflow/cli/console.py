@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
-from napari_morphflow.monitor import Monitor
+from napari_morphflow.core.monitor import Monitor
 from napari_morphflow.pipeline.cracks import Cracks
 from napari_morphflow.pipeline.result import Result
 

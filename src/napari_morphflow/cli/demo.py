@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from napari_morphflow.cli.console import print_findings, progress
+from napari_morphflow.core.monitor import phase, watched_by
 from napari_morphflow.io.atomic import checked_suffix, new_file
-from napari_morphflow.monitor import phase, watched_by
 from napari_morphflow.pipeline.cracks import Cracks, track_cracks
 from napari_morphflow.pipeline.maps import DEFAULT_MAP, MAPS, get_map, map_limits
 from napari_morphflow.pipeline.result import Result
@@ -38,7 +38,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> None:
     if not (options.no_window or options.picture) and _can_open_window():
-        from napari_morphflow.gui.launch import show_demo
+        from napari_morphflow.gui.opening.launch import show_demo
 
         results, _ = _measure(options.quiet)
         show_demo(results)

@@ -7,13 +7,13 @@ from pathlib import Path
 
 from napari_morphflow.cli.console import print_findings, progress
 from napari_morphflow.cli.settings import add_sensitivity_option
+from napari_morphflow.core.monitor import watched_by
 from napari_morphflow.io.atomic import checked_suffix
-from napari_morphflow.monitor import watched_by
-from napari_morphflow.pipeline import exports
-from napari_morphflow.pipeline.crack_growth import export_crack_plot, loads_of
 from napari_morphflow.pipeline.cracks import Cracks, export_crack_table, track_cracks
+from napari_morphflow.pipeline.exports import volumes as exports
+from napari_morphflow.pipeline.exports.crack_growth import export_crack_plot, loads_of
 from napari_morphflow.pipeline.maps import DEFAULT_MAP, MAPS
-from napari_morphflow.pipeline.saved_run import open_run
+from napari_morphflow.pipeline.saved.run import open_run
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
@@ -112,7 +112,7 @@ class _Run:
 
     def report(self, path: Path) -> None:
         # Matplotlib is slow to import.
-        from napari_morphflow.pipeline.report import export_report
+        from napari_morphflow.pipeline.exports.report import export_report
 
         self._note_missing_scans()
         lines = self._saved.scanlines

@@ -12,12 +12,12 @@ from napari_morphflow.cli.settings import (
     add_sensitivity_option,
     chosen_parameters,
 )
+from napari_morphflow.core.monitor import phase, watched_by
 from napari_morphflow.io.read import read_volume
 from napari_morphflow.io.volume import Volume
-from napari_morphflow.monitor import phase, watched_by
 from napari_morphflow.pipeline.cracks import track_cracks
-from napari_morphflow.pipeline.resources import Resources
-from napari_morphflow.pipeline.saved_run import open_run, save
+from napari_morphflow.pipeline.engine.resources import Resources
+from napari_morphflow.pipeline.saved.run import open_run, save
 from napari_morphflow.pipeline.series import Series
 
 _PREVIEW_LEVEL = 6

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from napari_morphflow.blocks import Shape
-from napari_morphflow.lanes import WIDTH
-from napari_morphflow.parallel import thread_count
+from napari_morphflow.core.blocks import Shape
+from napari_morphflow.core.lanes import WIDTH
+from napari_morphflow.core.parallel import thread_count
 
 SMALLEST_SLAB = 2**15  # below this, handing work to a thread costs more than it gains
 _LARGEST_SLAB = 2**21  # so that a cancel takes hold soon

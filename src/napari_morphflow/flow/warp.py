@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.blocks import Box
-from napari_morphflow.lanes import (
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.lanes import (
     WIDTH,
     counting,
     floor,
@@ -18,8 +18,8 @@ from napari_morphflow.lanes import (
     where_less,
     whole_numbers,
 )
+from napari_morphflow.core.parallel import each, inlined, kernel
 from napari_morphflow.multiscale.filters import resample
-from napari_morphflow.parallel import each, inlined, kernel
 
 SUPPORT = 3  # voxels that a block needs beyond the positions sampled in it
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer, Signal
 
-from napari_morphflow.monitor import Cancelled, Monitor, watched_by
+from napari_morphflow.core.monitor import Cancelled, Monitor, watched_by
 
 Work = Callable[[Monitor], Any]
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_morphflow.blocks import VoxelSize
+from napari_morphflow.core.blocks import VoxelSize
 from napari_morphflow.io.readers.checks import UnreadableFile, reading
 from napari_morphflow.io.readers.planes import RawArray
 from napari_morphflow.io.readers.raw import UnknownLayout

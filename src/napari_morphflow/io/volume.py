@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from napari_morphflow.blocks import Array, VoxelSize
+from napari_morphflow.core.blocks import Array, VoxelSize
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_morphflow.lanes import WIDTH, load, splat, store
-from napari_morphflow.parallel import kernel
+from napari_morphflow.core.lanes import WIDTH, load, splat, store
+from napari_morphflow.core.parallel import kernel
 
 SPLINE_TAPS = np.array([1, 4, 1], np.float32) / 6  # a cubic B-spline at whole voxels
 BINOMIAL_TAPS = np.array([1, 4, 6, 4, 1], np.float32) / 16  # a Gaussian of σ 1

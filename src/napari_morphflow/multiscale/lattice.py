@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from napari_morphflow.monitor import check_cancelled
+from napari_morphflow.core.monitor import check_cancelled
 
 Offset = tuple[int, ...]
 

@@ -10,10 +10,10 @@ from functools import cache
 
 import numpy as np
 
-from napari_morphflow.blocks import Shape, grid_shape
-from napari_morphflow.lanes import WIDTH, load, splat, store, where_less
+from napari_morphflow.core.blocks import Shape, grid_shape
+from napari_morphflow.core.lanes import WIDTH, load, splat, store, where_less
+from napari_morphflow.core.parallel import kernel
 from napari_morphflow.multiscale.lattice import Offset, lifting_step
-from napari_morphflow.parallel import kernel
 
 _SIGN = {"min": 1.0, "max": -1.0}
 

@@ -6,10 +6,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from napari_morphflow.blocks import Box, Shape, grid_shape, read_box
+from napari_morphflow.core.blocks import Box, Shape, grid_shape, read_box
+from napari_morphflow.core.parallel import each
 from napari_morphflow.multiscale.filters import BINOMIAL_TAPS, smooth
 from napari_morphflow.multiscale.lifting import lift
-from napari_morphflow.parallel import each
 
 _BLOCKS = {2: (64, 128, 256), 4: (128, 128, 128), 8: (192, 192, 192)}
 _LARGEST_ROUND = max(_BLOCKS)

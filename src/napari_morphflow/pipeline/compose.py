@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from napari_morphflow.blocks import Array, Box
-from napari_morphflow.lazy import lazy_array, read
-from napari_morphflow.parallel import each
-from napari_morphflow.pipeline.result import Result
-from napari_morphflow.sampling import inside, times
+from napari_morphflow.core.blocks import Array, Box
+from napari_morphflow.core.lazy import lazy_array, read
+from napari_morphflow.core.parallel import each
+from napari_morphflow.core.sampling import inside, times
+from napari_morphflow.pipeline.result import Result, field_of
 
 
 def compose(first: Result, second: Result) -> Result:
@@ -17,7 +17,7 @@ def compose(first: Result, second: Result) -> Result:
     The reference of `second` is the deformed scan of `first`: u02(x) = u01(x) + u12(x + u01(x)).
     The field is held in memory if that of `first` is, and is lazy otherwise.
     """
-    one, two = first._field, second._field
+    one, two = field_of(first), field_of(second)
     if first.voxel_size and second.voxel_size and not np.allclose(one.spacing, two.spacing, 1e-3):
         raise ValueError(
             f"The stages have voxels of {first.voxel_size} and {second.voxel_size} µm. Resample "
@@ -56,7 +56,7 @@ def increment(before: Result, after: Result) -> Result:
     It is the difference of the fields, in axes that turn with the specimen up to `before`, so
     that turning between the stages is not read as strain. It holds no deformed scan.
     """
-    one, two = before._field, after._field
+    one, two = field_of(before), field_of(after)
     if (one.step, one.grid) != (two.step, two.grid):
         raise ValueError(
             f"The stages lie on different grids: {one.grid} with step {one.step}, and {two.grid} "

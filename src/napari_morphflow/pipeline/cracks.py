@@ -6,16 +6,16 @@ from numbers import Real
 
 import numpy as np
 
-from napari_morphflow import lazy
-from napari_morphflow.analysis.cracks.field import Field
 from napari_morphflow.analysis.cracks.find import find_points
 from napari_morphflow.analysis.cracks.model import Cracks
+from napari_morphflow.analysis.cracks.searched_field import SearchedField
 from napari_morphflow.analysis.cracks.table import CrackRow
 from napari_morphflow.analysis.cracks.tracking import numbered
-from napari_morphflow.blocks import Array, Box
+from napari_morphflow.core import lazy
+from napari_morphflow.core.blocks import Array, Box
+from napari_morphflow.core.monitor import Monitor, phase, watched_by
 from napari_morphflow.io.atomic import PathLike
-from napari_morphflow.io.spreadsheet import write_csv
-from napari_morphflow.monitor import Monitor, phase, watched_by
+from napari_morphflow.io.exports.spreadsheet import write_csv
 from napari_morphflow.pipeline.regions import region_mask
 from napari_morphflow.pipeline.result import Result
 
@@ -46,7 +46,7 @@ def find_cracks(
         raise ValueError(
             f"The sensitivity is {sensitivity!r}. Give a number from {least:g} to {most:g}."
         )
-    field = Field(result.displacement, _searched(result), result.step)
+    field = SearchedField(result.displacement, _searched(result), result.step)
     with watched_by(monitor), phase(0, 1, "Finding cracks"):
         points, threshold = find_points(field, result.voxel_size, float(sensitivity))
     return Cracks(

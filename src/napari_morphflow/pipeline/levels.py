@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.blocks import Shape, grid_shape
-from napari_morphflow.flow.scan import Scan
+from napari_morphflow.core.blocks import Shape, grid_shape
+from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.multiscale.lattice import lattice_of
 from napari_morphflow.multiscale.pyramid import Pyramid, shrink
 from napari_morphflow.pipeline.parameters import Parameters
@@ -33,7 +33,7 @@ class Level:
 def pyramid_level(scan: Any, level: int, parameters: Parameters | None = None) -> Level:
     """Return a level of a scan's pyramid: 0 is the scan, and every third halves its edges."""
     pyramid = pyramid_of(parameters or Parameters())
-    source = Scan.of(as_volume(scan, "scan").data)
+    source = ScanWindow.of(as_volume(scan, "scan").data)
     if not isinstance(level, int | np.integer) or level < 0:
         raise ValueError(f"The level is {level!r}. Give a whole number from 0 up.")
     if not pyramid.has(level):

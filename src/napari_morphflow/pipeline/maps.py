@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 
 from napari_morphflow.analysis.carry import carried
 from napari_morphflow.analysis.strain import COMPONENTS
-from napari_morphflow.blocks import Array, Box, grid_shape
-from napari_morphflow.lazy import lazy_array, read
-from napari_morphflow.parallel import each
-from napari_morphflow.pipeline.result import Result, check_name
+from napari_morphflow.core.blocks import Array, Box, grid_shape
+from napari_morphflow.core.lazy import lazy_array, read
+from napari_morphflow.core.parallel import each
+from napari_morphflow.pipeline.result import Result, check_name, field_of
 
 DEFAULT_MAP = "von_mises"
 
@@ -93,7 +93,7 @@ def map_limits(
     planes = [(array, plane) for array in maps for plane in _planes(array.shape)]
     values = _finite([] if MAPS[name].needs_scans else planes)
     if not values.size:
-        surveys = (stage._field.survey(max(16 // stage.step, 4), 128) for stage in stages)
+        surveys = (field_of(stage).survey(max(16 // stage.step, 4), 128) for stage in stages)
         parts = zip(maps, surveys, strict=True)
         values = _finite([(array, box) for array, boxes in parts for box in boxes])
     if not values.size:
@@ -118,7 +118,7 @@ def carry_to_deformed(array: Array, result: Result) -> da.Array:
     `array` lies on the result's grid, or on the reference's. What comes back has the same step,
     and covers the deformed scan. A crack's own values fill its gap.
     """
-    steps = {tuple(result.shape): 1, result._field.grid: result.step}
+    steps = {tuple(result.shape): 1, field_of(result).grid: result.step}
     step = steps.get(tuple(array.shape[-3:]))
     if step is None:
         raise ValueError(
@@ -127,7 +127,7 @@ def carry_to_deformed(array: Array, result: Result) -> da.Array:
         )
     shape = result.shape if result.deformed is None else result.deformed.data.shape
     return lazy_array(
-        partial(carried, result._field, array, step=step),
+        partial(carried, field_of(result), array, step=step),
         (*array.shape[:-3], *grid_shape(shape, step)),
         array.dtype,
     )
@@ -136,7 +136,7 @@ def carry_to_deformed(array: Array, result: Result) -> da.Array:
 def carry_points(points: ArrayLike, result: Result) -> np.ndarray:
     """Move (n, 3) points, in voxels of the reference, to where they lie in the deformed scan."""
     points = np.asarray(points, float).reshape(-1, 3)
-    return points + result._field.at(points.T).T if points.size else points
+    return points + field_of(result).at(points.T).T if points.size else points
 
 
 def _planes(shape: Sequence[int]) -> list[Box]:

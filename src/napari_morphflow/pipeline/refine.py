@@ -9,28 +9,28 @@ from typing import Any
 import numpy as np
 from scipy import ndimage as ndi
 
-from napari_morphflow.blocks import Array, Box, Shape, grid_shape, read_box
+from napari_morphflow.core.blocks import Array, Box, Shape, grid_shape, read_box
+from napari_morphflow.core.lazy import lazy_array
+from napari_morphflow.core.monitor import Monitor, phase, watched_by
+from napari_morphflow.core.parallel import thread_count
+from napari_morphflow.core.sampling import upsampled
 from napari_morphflow.flow.affine import Affine
-from napari_morphflow.flow.air import Specimen
-from napari_morphflow.flow.calibration import adapt
-from napari_morphflow.flow.evidence import Pair
-from napari_morphflow.flow.finishing import COARSEST_CELL, Finisher
-from napari_morphflow.flow.grid import Grid, whole_cells
-from napari_morphflow.flow.scan import Scan
-from napari_morphflow.io.store import PathLike
-from napari_morphflow.io.store_arrays import StoredArray
-from napari_morphflow.lazy import lazy_array
-from napari_morphflow.monitor import Monitor, phase, watched_by
-from napari_morphflow.parallel import thread_count
-from napari_morphflow.pipeline.cluster import connected
+from napari_morphflow.flow.finishing.calibration import adapt
+from napari_morphflow.flow.finishing.data_term import ScanPair
+from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, Finisher
+from napari_morphflow.flow.finishing.grid import Grid, whole_cells
+from napari_morphflow.flow.preparation.specimen import Specimen
+from napari_morphflow.flow.scan_window import ScanWindow
+from napari_morphflow.io.store.arrays import StoredArray
+from napari_morphflow.io.store.folder import PathLike
 from napari_morphflow.pipeline.cracks import find_cracks
-from napari_morphflow.pipeline.origins import fingerprint
-from napari_morphflow.pipeline.resources import Resources, tile_bytes, too_little_memory
+from napari_morphflow.pipeline.engine.cluster import connected
+from napari_morphflow.pipeline.engine.resources import Resources, tile_bytes, too_little_memory
+from napari_morphflow.pipeline.engine.tiles import Tile, receipt_for, solve_tiles
+from napari_morphflow.pipeline.engine.warm_up import ensure_compiled
 from napari_morphflow.pipeline.result import Result
-from napari_morphflow.pipeline.saving import GrowingRun, StageTarget
-from napari_morphflow.pipeline.tiles import Tile, receipt_for, solve_tiles
-from napari_morphflow.pipeline.warm_up import ensure_compiled
-from napari_morphflow.sampling import upsampled
+from napari_morphflow.pipeline.saved.growing import GrowingRun, StageTarget
+from napari_morphflow.pipeline.saved.origins import fingerprint
 
 _CELL = COARSEST_CELL
 _HALO = 8
@@ -181,7 +181,7 @@ def _resume_from(preview: Result) -> tuple[Finisher, Grid]:
     uniform = Affine.of(field, step, mask[::stride, ::stride, ::stride])
     grid = Grid.from_samples(field, step, uniform, domain, _CELL)
     first, second = (
-        replace(Scan.of(scan.data), has_gaps=scan.data.dtype.kind == "f")
+        replace(ScanWindow.of(scan.data), has_gaps=scan.data.dtype.kind == "f")
         for scan in _scans_of(preview)
     )
     greys, greys_step = np.array([1, 0], np.float32).reshape(2, 1, 1, 1), _CELL
@@ -189,7 +189,7 @@ def _resume_from(preview: Result) -> tuple[Finisher, Grid]:
         greys, greys_step = np.stack([preview.greys.gain, preview.greys.offset]), preview.greys.step
     greys[1] += greys[0] * second.centre - first.centre
     specimen = Specimen(depth=mask - np.float32(0.5), depth_step=preview.step)
-    pair = Pair(first, second, specimen, greys, greys_step)
+    pair = ScanPair(first, second, specimen, greys, greys_step)
     return Finisher(*adapt(pair, grid, 24), preview.parameters.smoothness, domain), grid
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from napari_morphflow.blocks import Array, Box, Shape
-from napari_morphflow.lazy import lazy_array
+from napari_morphflow.core.blocks import Array, Box, Shape
+from napari_morphflow.core.lazy import lazy_array
 
 
 def region_mask(boxes: Sequence[Box], shape: Shape) -> Array:

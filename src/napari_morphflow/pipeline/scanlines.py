@@ -18,12 +18,12 @@ from napari_morphflow.analysis.probing import (
 )
 from napari_morphflow.analysis.profile import Probe, Profile, take_profile
 from napari_morphflow.analysis.scanline import Scanline
-from napari_morphflow.blocks import Array
+from napari_morphflow.core.blocks import Array
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.levels import pyramid_level
 from napari_morphflow.pipeline.maps import MAPS, get_map
 from napari_morphflow.pipeline.parameters import Parameters
-from napari_morphflow.pipeline.result import Result, check_name
+from napari_morphflow.pipeline.result import Result, check_name, field_of
 from napari_morphflow.pipeline.scans import as_volume
 
 Value = TypeVar("Value")
@@ -125,7 +125,7 @@ class Sampler:
         """Sample a map, or the displacement along the line."""
         check_name(name, [ALONG, *MAPS, *SCANS], "map")
         if name == ALONG:
-            direction = np.subtract(line.stop, line.start) * result._field.spacing
+            direction = np.subtract(line.stop, line.start) * field_of(result).spacing
             probe = self._motion(result, direction / np.linalg.norm(direction), remove_rigid)
             title, unit = "Displacement along the line", result.unit
         else:
@@ -156,7 +156,7 @@ class Sampler:
 
     def in_reference(self, result: Result, line: Scanline) -> Scanline:
         """Return the line whose ends move to those of `line` in the deformed scan."""
-        field = self._behind_cache(result)._field
+        field = field_of(self._behind_cache(result))
         ends = target = np.array([line.start, line.stop]).T
         for _ in range(8):
             ends = target - np.column_stack([field.at(end[:, None]) for end in ends.T])
@@ -172,12 +172,12 @@ class Sampler:
         """Return the displacement in the result's unit, with its components last."""
         vectors = np.moveaxis(self._displacement(result)(points), 0, -1)
         if remove_rigid:
-            _, matrix, shift = result._field.rigid
+            _, matrix, shift = field_of(result).rigid
             vectors = (points + vectors - shift) @ np.linalg.inv(matrix).T - points
-        return vectors * result._field.spacing
+        return vectors * field_of(result).spacing
 
     def _displacement(self, result: Result) -> Probe:
-        take = partial(displacement_at, self._behind_cache(result)._field)
+        take = partial(displacement_at, field_of(self._behind_cache(result)))
         return partial(interpolate, take, result.shape, result.step)
 
     def _map_probe(self, result: Result, name: str, gauge: float | None, rigid: bool) -> Probe:
@@ -187,7 +187,7 @@ class Sampler:
         if quantity == "length":
             return self._motion(result, np.eye(3)["zyx".index(name[-1])], rigid)
         if quantity == "strain" and not gauge:
-            take = partial(strain_at, quick._field, name, rigid)
+            take = partial(strain_at, field_of(quick), name, rigid)
             return partial(interpolate, take, result.shape, result.step)
 
         def make() -> Probe:

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.blocks import Array, Box, Shape, VoxelSize, read_box
+from napari_morphflow.core.blocks import Array, Box, Shape, VoxelSize, read_box
+from napari_morphflow.core.lazy import lazy_array
 from napari_morphflow.io.volume import Volume
-from napari_morphflow.lazy import lazy_array
 from napari_morphflow.multiscale.filters import resample
 
 _SAME_SIZE = 1e-3  # headers round their voxel sizes

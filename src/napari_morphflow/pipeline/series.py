@@ -5,17 +5,18 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
 
-from napari_morphflow.blocks import Array
-from napari_morphflow.io.store import PathLike
+from napari_morphflow.core.blocks import Array
+from napari_morphflow.core.monitor import Monitor, phase, report, watched_by
+from napari_morphflow.io.store.folder import PathLike
 from napari_morphflow.io.volume import Volume
-from napari_morphflow.monitor import Monitor, phase, report, watched_by
 from napari_morphflow.pipeline.compose import compose
+from napari_morphflow.pipeline.engine.resources import Resources, check_memory
+from napari_morphflow.pipeline.engine.stage import solve_stage
 from napari_morphflow.pipeline.maps import carry_to_deformed
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.refine import refine_stage
-from napari_morphflow.pipeline.resources import Resources, check_memory
 from napari_morphflow.pipeline.result import Result
-from napari_morphflow.pipeline.saving import GrowingRun, StageTarget
+from napari_morphflow.pipeline.saved.growing import GrowingRun, StageTarget
 from napari_morphflow.pipeline.scans import as_volume
 from napari_morphflow.pipeline.series_inputs import (
     check_contents,
@@ -23,7 +24,6 @@ from napari_morphflow.pipeline.series_inputs import (
     checked_scans,
     per_stage,
 )
-from napari_morphflow.pipeline.stage import solve_stage
 
 
 def estimate(

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.blocks import Array, Box, read_box
+from napari_morphflow.core.blocks import Array, Box, read_box
+from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.io.volume import Volume
-from napari_morphflow.monitor import check_cancelled
 from napari_morphflow.pipeline.levels import check_size
-from napari_morphflow.pipeline.origins import stage_of
 from napari_morphflow.pipeline.parameters import Parameters
+from napari_morphflow.pipeline.saved.origins import stage_of
 from napari_morphflow.pipeline.scans import as_volume, check_mask, on_voxel_size
 
 

@@ -2,16 +2,16 @@
 
 from napari_morphflow.synthetic.crack import Crack
 from napari_morphflow.synthetic.pairs import Pair, make_pair, write_pair
-from napari_morphflow.synthetic.sample import Series, sample_series
+from napari_morphflow.synthetic.sample import SampleSeries, sample_series
 from napari_morphflow.synthetic.scene import Scene, Truth
 from napari_morphflow.synthetic.scoring import Score, score
 
 __all__ = [
     "Crack",
     "Pair",
+    "SampleSeries",
     "Scene",
     "Score",
-    "Series",
     "Truth",
     "make_pair",
     "sample_series",

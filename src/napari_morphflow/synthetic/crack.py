@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from napari_morphflow.blocks import Shape
+from napari_morphflow.core.blocks import Shape
 
 _WAVELENGTHS = (97.0, 61.0, 41.0, 23.0)  # of the roughness, in voxels
 
@@ -42,7 +42,7 @@ def dot(direction: np.ndarray, points: np.ndarray) -> np.ndarray:
     return z * points[0] + y * points[1] + x * points[2]
 
 
-class Surface:
+class CrackGeometry:
     """A crack placed in a volume. Points are (3, ...), counted from the volume's middle."""
 
     def __init__(self, crack: Crack, shape: Shape, seed: int) -> None:

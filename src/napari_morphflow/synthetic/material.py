@@ -9,8 +9,8 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from scipy.special import ndtr
 
-from napari_morphflow.blocks import Box
-from napari_morphflow.sampling import B_SPLINE, around, column, cubic_at
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.sampling import B_SPLINE, around, column, cubic_at
 
 AIR = 0.1  # greys run from 0 to 1
 _EDGE = 0.5  # the blur of a particle's edge, in voxels, to which the B-spline adds its own

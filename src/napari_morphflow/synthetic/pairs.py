@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.blocks import Box, Shape
-from napari_morphflow.parallel import each
+from napari_morphflow.core.blocks import Box, Shape
+from napari_morphflow.core.parallel import each
 from napari_morphflow.synthetic.scene import Scene, Truth
 
 _BLOCK = 64

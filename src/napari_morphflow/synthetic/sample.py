@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from napari_morphflow.blocks import Box
+from napari_morphflow.core.blocks import Box
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.synthetic.crack import Crack
 from napari_morphflow.synthetic.pairs import scanned
@@ -20,7 +20,7 @@ _STAGES = (
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class SampleSeries:
     """An in situ test.
 
     Attributes:
@@ -36,7 +36,7 @@ class Series:
     scenes: tuple[Scene, ...]
 
 
-def sample_series(size: int = 104) -> Series:
+def sample_series(size: int = 104) -> SampleSeries:
     """Scan a core in air, unloaded and at four loads, with voxels of 40 µm.
 
     It is whole at the first load. At the second a crack thinner than a voxel enters, and grows.
@@ -52,4 +52,4 @@ def sample_series(size: int = 104) -> Series:
         Volume(scanned(scan, Box.whole(unloaded.shape)), _VOXEL_SIZE, name=name)
         for scan, name in zip(scanners, ("Unloaded", *labels), strict=True)
     )
-    return Series(scans, labels, tuple(stage[0] for stage in _STAGES), scenes)
+    return SampleSeries(scans, labels, tuple(stage[0] for stage in _STAGES), scenes)

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 from scipy.special import ndtr
 
-from napari_morphflow.blocks import Box, Shape
-from napari_morphflow.sampling import column, inside, positions, times
-from napari_morphflow.synthetic.crack import Crack, Surface
+from napari_morphflow.core.blocks import Box, Shape
+from napari_morphflow.core.sampling import column, inside, positions, times
+from napari_morphflow.synthetic.crack import Crack, CrackGeometry
 from napari_morphflow.synthetic.material import AIR, TEXTURES, material
 
 _BLUR = 0.75  # the scanner's point spread, in voxels
@@ -151,8 +151,8 @@ class Scene:
         )
 
     @cached_property
-    def _surfaces(self) -> list[Surface]:
-        return [Surface(crack, self.shape, self.seed) for crack in self.cracks]
+    def _surfaces(self) -> list[CrackGeometry]:
+        return [CrackGeometry(crack, self.shape, self.seed) for crack in self.cracks]
 
     @cached_property
     def _matrix(self) -> np.ndarray:
@@ -200,7 +200,7 @@ class Scene:
         return np.clip(4000.5 + 48_000 * (gain * noisy + offset), 0, 65_535).astype(np.uint16)
 
 
-def _face(surface: Surface, points: np.ndarray, side: int) -> np.ndarray:
+def _face(surface: CrackGeometry, points: np.ndarray, side: int) -> np.ndarray:
     """Return how much of each voxel lies in the material on one side of a crack."""
     return ndtr((side * surface.height(points) - surface.gap(points) / 2) / _BLUR)
 

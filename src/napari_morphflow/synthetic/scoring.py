@@ -5,8 +5,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy import ndimage
 
-from napari_morphflow.blocks import Array, Box
-from napari_morphflow.sampling import upsampled
+from napari_morphflow.core.blocks import Array, Box
+from napari_morphflow.core.sampling import upsampled
 from napari_morphflow.synthetic.scene import Truth
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from napari_morphflow.monitor import check_cancelled
+from napari_morphflow.core.monitor import check_cancelled
 
 _PLANE_PASSES = 3  # each pass widens the patch that a plane is fitted to by one cell
 _FLAT = 0.4  # in cells: the most RMS distance from that plane for a plain piece of sheet

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from napari_morphflow.analysis.cracks.field import Field, each_with_progress
 from napari_morphflow.analysis.cracks.jumps import Jumps, measure_jumps
 from napari_morphflow.analysis.cracks.points import Points
+from napari_morphflow.analysis.cracks.screening import Screening
+from napari_morphflow.analysis.cracks.searched_field import SearchedField, each_with_progress
 from napari_morphflow.analysis.cracks.sheets import join_sheets
-from napari_morphflow.analysis.cracks.survey import Survey
-from napari_morphflow.blocks import VoxelSize
-from napari_morphflow.monitor import phase
+from napari_morphflow.core.blocks import VoxelSize
+from napari_morphflow.core.monitor import phase
 
 # The solver flattens noise, so a calm field says little about its own errors: hence a floor.
 _LEAST_THRESHOLD = 0.08  # in voxels
@@ -17,7 +17,7 @@ _WEAK_SHARE = 0.5  # a crack is followed toward its tip down to this share of th
 
 
 def find_points(
-    field: Field,
+    field: SearchedField,
     voxel_size: VoxelSize | None,
     sensitivity: float,
     *,
@@ -25,11 +25,11 @@ def find_points(
 ) -> tuple[Points, float]:
     """Return the points of the cracks, and the jump in voxels that a crack had to pass."""
     with phase(0.0, 0.4):
-        survey = Survey(field)
-    threshold = max(_LEAST_THRESHOLD, _NOISE_MULTIPLE * survey.noise()) / sensitivity
-    weak, bulk = _WEAK_SHARE * threshold, survey.bulk
-    suspects = survey.suspects(weak, block_edge)
-    del survey
+        screening = Screening(field)
+    threshold = max(_LEAST_THRESHOLD, _NOISE_MULTIPLE * screening.noise()) / sensitivity
+    weak, bulk = _WEAK_SHARE * threshold, screening.bulk
+    suspects = screening.suspects(weak, block_edge)
+    del screening
     with phase(0.4, 0.9):
         jumps = Jumps.joined(
             each_with_progress(lambda box: measure_jumps(field, box, bulk, weak), suspects)

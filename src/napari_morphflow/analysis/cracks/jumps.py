@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_morphflow.analysis.cracks.field import Field, excess, finite_median
-from napari_morphflow.blocks import Box
+from napari_morphflow.analysis.cracks.searched_field import SearchedField, excess, finite_median
+from napari_morphflow.core.blocks import Box
 
 _LEAST_SHARPNESS = 0.45  # the share of a jump that must be sharp, or it is a band of strain
 _LEAST_CONTRAST = 10  # over the unrest of the flanks, or it is one wave among many
@@ -32,7 +32,7 @@ class Jumps(NamedTuple):
         return Jumps(*(values[which] for values in self))
 
 
-def measure_jumps(field: Field, box: Box, bulk: np.ndarray, least_jump: float) -> Jumps:
+def measure_jumps(field: SearchedField, box: Box, bulk: np.ndarray, least_jump: float) -> Jumps:
     """Return the jumps in `box` that are sharp, and at least `least_jump` voxels long."""
     outer = box.grown(field.reach + field.flank)
     displacement, measured = field.read(outer)
@@ -127,7 +127,7 @@ def _ridges(smooth: np.ndarray, least_slope: float) -> tuple[np.ndarray, np.ndar
 
 
 def _across(
-    lines: np.ndarray, distance: np.ndarray, field: Field
+    lines: np.ndarray, distance: np.ndarray, field: SearchedField
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Extrapolate both flanks of (3, n, samples) lines to the crack in their middle.
 

@@ -13,7 +13,7 @@ from napari_morphflow.analysis.cracks.points import VECTORS, Points
 from napari_morphflow.analysis.cracks.raster import Raster
 from napari_morphflow.analysis.cracks.surface import Surface, mesh
 from napari_morphflow.analysis.cracks.table import CrackRow, crack_rows, finding
-from napari_morphflow.blocks import Array, Box, Shape, VoxelSize, grid_shape
+from napari_morphflow.core.blocks import Array, Box, Shape, VoxelSize, grid_shape
 
 _BOX_EDGE = 32
 _THINNEST = 0.15  # in voxels, at any sensitivity; from benchmarks/thinnest_crack.py

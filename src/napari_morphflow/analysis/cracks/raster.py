@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from napari_morphflow.blocks import Array, Box, Shape
-from napari_morphflow.lazy import lazy_array
+from napari_morphflow.core.blocks import Array, Box, Shape
+from napari_morphflow.core.lazy import lazy_array
 
 _MOST_SAMPLES_IN_MEMORY = 256**3
 # Moved points are off the grid. A brush half a sample wide closes the holes between them.

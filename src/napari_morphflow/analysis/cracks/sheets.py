@@ -3,9 +3,9 @@
 import numpy as np
 
 from napari_morphflow.analysis.cracks.cells import Cells
-from napari_morphflow.analysis.cracks.field import Field
 from napari_morphflow.analysis.cracks.jumps import Jumps
 from napari_morphflow.analysis.cracks.points import Points
+from napari_morphflow.analysis.cracks.searched_field import SearchedField
 
 _LEAST_AREA = 100  # in voxels², and never less than:
 _LEAST_POINTS = 12
@@ -16,7 +16,7 @@ _FAINTEST_NEIGHBOUR = 0.15  # likewise
 
 
 def join_sheets(
-    jumps: Jumps, threshold: float, field: Field, bulk: np.ndarray, edges: np.ndarray
+    jumps: Jumps, threshold: float, field: SearchedField, bulk: np.ndarray, edges: np.ndarray
 ) -> Points:
     """Keep the connected sheets on which enough jumps pass `threshold`, largest first.
 
@@ -60,7 +60,7 @@ def join_sheets(
     )
 
 
-def _without_ripples(jumps: Jumps, field: Field, least_points: float) -> Jumps:
+def _without_ripples(jumps: Jumps, field: SearchedField, least_points: float) -> Jumps:
     """Drop the weak jumps that a solver leaves beside a wide crack, where the gap misleads it.
 
     A thinner crack in that zone stays if it is large, and jumps the same way throughout.

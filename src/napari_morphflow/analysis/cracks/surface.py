@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from napari_morphflow.analysis.cracks.points import Points
-from napari_morphflow.monitor import check_cancelled
-from napari_morphflow.parallel import thread_count
+from napari_morphflow.core.monitor import check_cancelled
+from napari_morphflow.core.parallel import thread_count
 
 _NEIGHBOURS = 6
 _BATCH = 100_000

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from napari_morphflow.analysis.cracks.model import Cracks
-from napari_morphflow.monitor import check_cancelled
+from napari_morphflow.core.monitor import check_cancelled
 
 _NEAR = 2.5  # in samples: how far a crack may seem to move between stages
 _LEAST_SHARED = 0.3  # of the smaller of two cracks, for them to be the same

@@ -8,8 +8,8 @@ from typing import BinaryIO
 
 import numpy as np
 
-from napari_morphflow.blocks import Box, Shape
-from napari_morphflow.monitor import report
+from napari_morphflow.core.blocks import Box, Shape
+from napari_morphflow.core.monitor import report
 
 # Gives the values in a box, as (z, y, x) or, with several components, as (z, y, x, component).
 BoxReader = Callable[[Box], np.ndarray]

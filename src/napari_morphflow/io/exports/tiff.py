@@ -10,9 +10,9 @@ import numpy as np
 import tifffile
 from numpy.typing import DTypeLike
 
-from napari_morphflow.blocks import Shape
+from napari_morphflow.core.blocks import Shape
+from napari_morphflow.core.monitor import phase
 from napari_morphflow.io.exports.raw import BoxReader, check_room, write_volume
-from napari_morphflow.monitor import phase
 
 
 def write_tiff(

@@ -12,9 +12,9 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import numpy as np
 
-from napari_morphflow.blocks import Shape
+from napari_morphflow.core.blocks import Shape
+from napari_morphflow.core.monitor import phase
 from napari_morphflow.io.exports.raw import BoxReader, check_room, write_volume
-from napari_morphflow.monitor import phase
 
 _SIZE = struct.Struct("<Q")  # stands before each array
 _END = b"\n</AppendedData>\n</VTKFile>\n"

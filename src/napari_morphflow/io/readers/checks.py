@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 from dask.utils import format_bytes
 
-from napari_morphflow.monitor import Cancelled
+from napari_morphflow.core.monitor import Cancelled
 
 # Far beyond any detector: a slice of 46,000², a volume of 41,000³.
 MAX_SLICE_VOXELS = 2**31

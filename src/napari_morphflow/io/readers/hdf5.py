@@ -11,7 +11,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from napari_morphflow.blocks import Array, Shape
+from napari_morphflow.core.blocks import Array, Shape
 from napari_morphflow.io.readers.axes import Axes, find_axes
 from napari_morphflow.io.readers.checks import PROJECTIONS_NOTE, UnreadableFile
 from napari_morphflow.io.readers.hdf5_spacing import as_text, axis_names, hdf5_spacing

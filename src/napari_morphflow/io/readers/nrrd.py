@@ -13,7 +13,7 @@ from pathlib import Path
 import nrrd
 import numpy as np
 
-from napari_morphflow.blocks import Array, Shape
+from napari_morphflow.core.blocks import Array, Shape
 from napari_morphflow.io.readers.checks import UnreadableFile
 from napari_morphflow.io.readers.text import (
     QUOTES,

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from napari_morphflow.blocks import Shape
+from napari_morphflow.core.blocks import Shape
 from napari_morphflow.io.readers.checks import UnreadableFile
 
 _PNG_END = b"IEND\xaeB`\x82"

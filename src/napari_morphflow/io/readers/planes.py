@@ -7,14 +7,14 @@ from typing import Protocol
 
 import numpy as np
 
-from napari_morphflow.blocks import Shape
+from napari_morphflow.core.blocks import Shape
+from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.io.readers.checks import UnreadableFile, check_length, describe, reading
-from napari_morphflow.io.readers.lazy import LazyArray
+from napari_morphflow.io.readers.file_array import FileArray
 from napari_morphflow.io.readers.slice_cache import read_rows, slice_cache
-from napari_morphflow.monitor import check_cancelled
 
 
-class RawArray(LazyArray):
+class RawArray(FileArray):
     """Uncompressed voxels that lie one after the other in a file.
 
     It reads rows instead of mapping the file: mapped pages would count as the process's memory,
@@ -69,7 +69,7 @@ class RawPlane:
 Plane = RawPlane | EncodedPlane
 
 
-class PlaneStack(LazyArray):
+class PlaneStack(FileArray):
     """Slices that lie apart from each other, in one file or in many."""
 
     def __init__(self, path: Path, planes: Sequence[Plane], shape: Shape, dtype: np.dtype) -> None:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_morphflow.blocks import Shape
+from napari_morphflow.core.blocks import Shape
 from napari_morphflow.io.readers.checks import UnreadableFile
 from napari_morphflow.io.readers.planes import RawArray, open_raw
 from napari_morphflow.io.volume import Volume

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from napari_morphflow.io.readers.checks import UnreadableFile
 from napari_morphflow.io.readers.slices import (
-    Series,
+    NumberedFiles,
     add_slice,
     check_no_gap,
     list_pictures,
@@ -65,7 +65,7 @@ def reconstruction_logs(folder: Path) -> list[Sections]:
     return [log for log in logs if _PIXEL_SIZE in log.first("Reconstruction")]
 
 
-def logged_slices(log: Sections, pictures: Sequence[Path]) -> Series:
+def logged_slices(log: Sections, pictures: Sequence[Path]) -> NumberedFiles:
     """Return the pictures that are the log's prefix and a number. That leaves out previews."""
     # The log's own name serves where all files were renamed, or where its encoding mangled them.
     prefixes = [_prefix(log), log.path.stem] if "rec" in log.path.stem.lower() else [_prefix(log)]
@@ -78,7 +78,7 @@ def logged_slices(log: Sections, pictures: Sequence[Path]) -> Series:
     kinds = Counter(path.suffix.lower()[1:4] for path in numbers)
     stated = log.first("Reconstruction").word("Result File Type", "").lower()[:3]
     kind = max(kinds, key=lambda kind: (kind == stated, kinds[kind]), default="")
-    series: Series = {}
+    series: NumberedFiles = {}
     for path, number in numbers.items():
         if path.suffix.lower()[1:4] == kind:
             add_slice(series, number, path)
@@ -90,7 +90,7 @@ def _prefix(log: Sections) -> str:
     return log.first("File name convention").text("Filename Prefix", log.path.stem).strip(QUOTES)
 
 
-def _complete(header: Fields, slices: Series, step: int) -> list[Path]:
+def _complete(header: Fields, slices: NumberedFiles, step: int) -> list[Path]:
     """Return the slices that the log counts, having checked that each is there."""
     count = header.integer("Sections Count", 0)
     first = header.integer("First Section", min(slices))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import tifffile
 
-from napari_morphflow.blocks import Shape
+from napari_morphflow.core.blocks import Shape
 from napari_morphflow.io.readers.checks import UnreadableFile, check_shape, describe, reading
 from napari_morphflow.io.readers.pictures import PicturePlane, picture_layout
 from napari_morphflow.io.readers.planes import Plane, PlaneStack
@@ -26,7 +26,7 @@ _PREVIEW = re.compile(r"_spr\b|_spr_|_pp\d|_prev_")
 _STRAY_SHARE = 0.25
 _SCANNER_FILES = (".pca", ".xtekct")
 
-Series = dict[int, Path]
+NumberedFiles = dict[int, Path]
 
 
 def read_slices(folder: Path, dataset: str | None = None) -> Volume:
@@ -59,7 +59,7 @@ def list_pictures(folder: Path) -> list[Path]:
     )
 
 
-def _numbered_series(pictures: Iterable[Path]) -> list[Series]:
+def _numbered_series(pictures: Iterable[Path]) -> list[NumberedFiles]:
     """Group files whose names differ in one number."""
     alike: dict[tuple[str, ...], dict[Path, tuple[int, ...]]] = defaultdict(dict)
     for path in pictures:
@@ -70,7 +70,7 @@ def _numbered_series(pictures: Iterable[Path]) -> list[Series]:
     return [series for group in alike.values() for series in _split(group)]
 
 
-def _split(group: dict[Path, tuple[int, ...]]) -> Iterable[Series]:
+def _split(group: dict[Path, tuple[int, ...]]) -> Iterable[NumberedFiles]:
     """Split names such as stage2_0041 by all their numbers but the one that counts slices."""
     columns = list(zip(*group.values(), strict=True))
     variety = [len(set(column)) for column in columns]
@@ -81,13 +81,13 @@ def _split(group: dict[Path, tuple[int, ...]]) -> Iterable[Series]:
         min(Counter(columns[index]).values()) == 1 and variety[index] > 2 for index in labels
     ):
         labels = []
-    found: dict[tuple[int, ...], Series] = defaultdict(dict)
+    found: dict[tuple[int, ...], NumberedFiles] = defaultdict(dict)
     for path, numbers in group.items():
         add_slice(found[tuple(numbers[index] for index in labels)], numbers[counter], path)
     return found.values()
 
 
-def add_slice(series: Series, number: int, path: Path) -> None:
+def add_slice(series: NumberedFiles, number: int, path: Path) -> None:
     if number in series:
         raise UnreadableFile(
             path, f"it has the same slice number as {series[number].name}. Move one of them away."
@@ -95,7 +95,7 @@ def add_slice(series: Series, number: int, path: Path) -> None:
     series[number] = path
 
 
-def _choose(folder: Path, candidates: list[Series], dataset: str | None) -> Series:
+def _choose(folder: Path, candidates: list[NumberedFiles], dataset: str | None) -> NumberedFiles:
     candidates = sorted((series for series in candidates if len(series) > 1), key=len, reverse=True)
     if not candidates:
         which = f" whose names start with {dataset!r}" if dataset else ""
@@ -115,7 +115,7 @@ def _choose(folder: Path, candidates: list[Series], dataset: str | None) -> Seri
     return candidates[0]
 
 
-def check_no_gap(series: Series) -> int:
+def check_no_gap(series: NumberedFiles) -> int:
     """Return the step between the slices' numbers, having checked that none is left out."""
     pairs = list(itertools.pairwise(sorted(series)))
     step = min((after - before for before, after in pairs), default=1)

@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from napari_morphflow.blocks import Array
+from napari_morphflow.core.blocks import Array
 from napari_morphflow.io.readers.axes import Axes, find_axes
 from napari_morphflow.io.readers.checks import (
     UnreadableFile,
@@ -19,7 +19,7 @@ from napari_morphflow.io.readers.checks import (
     check_shape,
     describe,
 )
-from napari_morphflow.io.readers.lazy import LazyArray, one_or_series
+from napari_morphflow.io.readers.file_array import FileArray, one_or_series
 from napari_morphflow.io.readers.pictures import to_grey
 from napari_morphflow.io.readers.planes import Plane, PlaneStack, RawArray, RawPlane
 from napari_morphflow.io.readers.text import parse_number
@@ -125,7 +125,7 @@ def _single_page_volume(path: Path, series: Any) -> np.ndarray:
 
 def _series_array(
     path: Path, tiff: tifffile.TiffFile, series: Any
-) -> tuple[LazyArray, tuple[str, ...]]:
+) -> tuple[FileArray, tuple[str, ...]]:
     key = series.keyframe
     names, shape = series.axes, series.shape
     if key.samplesperpixel > 1:
@@ -170,7 +170,7 @@ def _plane_numbers(shape: tuple[int, ...], axes: Axes) -> np.ndarray:
     return np.moveaxis(numbers, axes.z, -1).reshape(-1, shape[axes.z])
 
 
-def _page_by_page(path: Path, tiff: tifffile.TiffFile) -> LazyArray:
+def _page_by_page(path: Path, tiff: tifffile.TiffFile) -> FileArray:
     """Stack pages that no description ties together. tifffile would check only a few of them."""
     tiff.pages.useframes = False
     pages = [page for page in (item.aspage() for item in tiff.pages) if not page.is_reduced]

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from napari_morphflow.blocks import VoxelSize
+from napari_morphflow.core.blocks import VoxelSize
 
 _MICROMETRES = {
     spelling: factor

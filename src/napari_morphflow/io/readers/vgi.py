@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_morphflow.blocks import Array
+from napari_morphflow.core.blocks import Array
 from napari_morphflow.io.readers.checks import UnreadableFile, check_shape
 from napari_morphflow.io.readers.planes import RawArray, open_raw
 from napari_morphflow.io.readers.slices import SLICE_SUFFIXES, stack_slices

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_morphflow.blocks import Array
+from napari_morphflow.core.blocks import Array
 from napari_morphflow.io.readers.axes import Axes
 from napari_morphflow.io.readers.checks import UnreadableFile, check_shape
-from napari_morphflow.io.readers.lazy import LazyArray, one_or_series
+from napari_morphflow.io.readers.file_array import FileArray, one_or_series
 from napari_morphflow.io.readers.planes import PlaneStack
 
 # A block of the solver touches few chunks that are narrower than this.
@@ -18,7 +18,7 @@ _USUAL_NAMES = ("volume", "reconstruction", "recon", "rec", "raw", "image", "dat
 _NAMES_LISTED = 8
 
 
-class AxisView(LazyArray):
+class AxisView(FileArray):
     """One volume of `source`, which must pickle as a reference to its file."""
 
     def __init__(self, path: Path, source: Array, axes: Axes, stage: int) -> None:
@@ -48,7 +48,7 @@ class _ViewPlane:
 
 def view_volume(
     path: Path, source: Array, axes: Axes, chunks: Sequence[int] | None = None
-) -> LazyArray:
+) -> FileArray:
     """Return the volume, or the series of volumes, along `axes`."""
     stages = 1 if axes.stage is None else source.shape[axes.stage]
     shape = (stages, *(source.shape[axis] for axis in (axes.z, axes.y, axes.x)))

@@ -9,7 +9,7 @@ from pathlib import Path, PureWindowsPath
 
 import numpy as np
 
-from napari_morphflow.blocks import Array, Shape
+from napari_morphflow.core.blocks import Array, Shape
 from napari_morphflow.io.readers.axes import find_axes
 from napari_morphflow.io.readers.checks import (
     UnreadableFile,
@@ -18,7 +18,7 @@ from napari_morphflow.io.readers.checks import (
     describe,
     reading,
 )
-from napari_morphflow.io.readers.lazy import one_or_series
+from napari_morphflow.io.readers.file_array import one_or_series
 from napari_morphflow.io.readers.planes import PlaneStack, RawArray, RawPlane, open_raw
 from napari_morphflow.io.readers.text import QUOTES, find_beside
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import olefile
 
-from napari_morphflow.blocks import Shape
+from napari_morphflow.core.blocks import Shape
 from napari_morphflow.io.readers.checks import (
     PROJECTIONS_NOTE,
     UnreadableFile,

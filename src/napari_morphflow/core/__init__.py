@@ -1,0 +1,1 @@
+"""What every other part stands on: blocks, lazy arrays, sampling, threads and progress."""

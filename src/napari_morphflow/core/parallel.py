@@ -1,0 +1,94 @@
+"""Compiled kernels, and the thread pool that runs them.
+
+Kernels are serial and release the GIL. Numba's own `parallel=True` is avoided: its fallback
+threading layer aborts the process when two threads use it, and napari uses Numba too.
+"""
+
+import contextvars
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+from dask.system import CPU_COUNT
+
+from napari_morphflow.core.monitor import check_cancelled, report
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+# Fast maths, but NaN keeps its meaning: it marks voxels that hold no evidence.
+_FAST_MATHS = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_in_pool = threading.local()
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile `function` on first use, and keep the machine code on disk."""
+    return numba.njit(nogil=True, cache=True, fastmath=_FAST_MATHS, error_model="numpy")(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """Mark a small helper that is compiled into the kernels that call it."""
+    return numba.njit(forceinline=True, fastmath=_FAST_MATHS, error_model="numpy")(function)
+
+
+def thread_count() -> int:
+    """Return the number of cores to use: all, unless MORPHFLOW_THREADS says otherwise."""
+    setting = os.environ.get("MORPHFLOW_THREADS", "").strip()
+    if not setting:
+        return int(CPU_COUNT)
+    if not setting.isdecimal() or int(setting) < 1:
+        raise ValueError(f"MORPHFLOW_THREADS is {setting!r}. Set it to a whole number from 1 up.")
+    return int(setting)
+
+
+@cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, "morphflow", lambda: setattr(_in_pool, "active", True))
+
+
+@contextmanager
+def on_one_core() -> Iterator[None]:
+    """Make `each` serial in this thread, where other threads or processes fill the other cores."""
+    before, _in_pool.active = getattr(_in_pool, "active", False), True
+    try:
+        yield
+    finally:
+        _in_pool.active = before
+
+
+def each(
+    function: Callable[[Item], Value], items: Iterable[Item], reporting: bool = False
+) -> list[Value]:
+    """Call `function` on every item, on all cores, checking for a cancel before each call.
+
+    Inside such a call a further `each` runs serially, so the outermost loop gets the cores.
+    With `reporting`, the items count as the progress of the current phase.
+    """
+
+    def call(item: Item) -> Value:
+        check_cancelled()
+        return function(item)
+
+    def collect(values: Iterable[Value]) -> list[Value]:
+        collected = []
+        for value in values:
+            collected.append(value)
+            if reporting:
+                report(len(collected) / len(listed))
+        return collected
+
+    listed = list(items)
+    if len(listed) < 2 or getattr(_in_pool, "active", False) or thread_count() == 1:
+        return collect(map(call, listed))
+    pool = _pool(thread_count())
+    futures = [pool.submit(contextvars.copy_context().run, call, item) for item in listed]
+    try:
+        return collect(future.result() for future in futures)
+    finally:
+        # After an error, nothing may still be writing to the caller's arrays.
+        wait([future for future in futures if not future.cancel()])

@@ -1,0 +1,1 @@
+"""The finishing phase: the data term, the regulariser, and their calibration."""

@@ -1,0 +1,238 @@
+"""Summing what every voxel says about the field into the nodes of a coarser grid."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from napari_morphflow.core.blocks import Box, read_box
+from napari_morphflow.core.lanes import WIDTH, counting, load, store, where_less
+from napari_morphflow.core.monitor import report
+from napari_morphflow.core.parallel import each, inlined, kernel
+from napari_morphflow.flow.preparation.specimen import Specimen
+from napari_morphflow.flow.scan_window import ScanWindow
+from napari_morphflow.flow.warp import reached, warp_block
+from napari_morphflow.multiscale.filters import SPLINE_TAPS, correlate, gaussian_taps, resample
+
+# Channels: g gᵀ as zz, yy, xx, zy, zx, yx; g r; the residual r itself; the number of voxels.
+TENSOR, FORCE, RESIDUAL, COUNT, CHANNELS = slice(0, 6), slice(6, 9), 9, 10, 11
+EDGE_ERROR = 0.07  # voxels: no sharp edge is trusted beyond this, as the scans' blurs differ
+_OUTLIER = 3.5  # a voxel with this residual, in standard deviations, has half the weight
+_BLOCK = (32, 64, 128)
+_BATCH = 32
+
+
+@dataclass(frozen=True)
+class ScanPair:
+    """Two scans at one resolution, with what is known of them as a whole.
+
+    Attributes:
+        step: Their voxel i is voxel i * step of the full scans.
+        greys: Gain and offset of the deformed scan, at every `greys_step`th full voxel.
+        blur: σ of a further smoothing, for noisy scans.
+        noise: The standard deviation of the residual.
+    """
+
+    reference: ScanWindow
+    deformed: ScanWindow
+    specimen: Specimen
+    greys: np.ndarray
+    greys_step: int
+    step: int = 1
+    blur: float = 0.0
+    noise: float = 1.0
+
+    def compare(self, field: np.ndarray, cell: int, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        """Return the smoothed reference and the matched, warped scan on `box` and a rim of one.
+
+        `field` holds the nodes from one cell before `box` to one cell past it. `box` and `cell`
+        are in this pair's voxels. Rows are padded to whole vectors, and a few more.
+        """
+        first = np.subtract(box.start, cell)
+        ratio = self.step / self.greys_step
+        greys = resample(self.greys, first * ratio, cell * ratio, field.shape[1:])
+        nodes = np.concatenate([field / np.float32(self.step), greys])
+        rim = box.grown(1)
+        taps = gaussian_taps(self.blur)
+        reach = len(taps) // 2
+        # Values at the very faces are left out: the smoothing knows nothing beyond them.
+        valid = Box.whole(self.deformed.shape).grown(-1).overlap(self.deformed.box)
+        source = reached(nodes, rim).overlap(valid.grown(2))
+        if 0 in source.shape:
+            source = Box(self.deformed.start, self.deformed.start).grown(2)
+        block = self.deformed.read(source.grown(reach))
+        block = correlate(block, taps) if reach else block
+        warped = warp_block(block, source.start, valid, nodes, first.tolist(), cell, rim)
+        padded = Box(rim.start, (*rim.stop[:2], rim.start[2] + warped.shape[2]))
+        taps = np.convolve(taps, SPLINE_TAPS)
+        reference = correlate(self.reference.read(padded.grown(reach + 1)), taps)
+        usable = Box.whole(self.reference.shape).grown(-1).overlap(rim).within(rim)
+        for axis, (low, high) in enumerate(zip(*usable, strict=True)):
+            planes = np.moveaxis(warped, axis, 0)
+            planes[:low] = planes[high:] = np.nan
+        inside = self.specimen.inside(padded, self.step)
+        if not inside.all():
+            warped[~inside] = np.nan
+        return reference, warped
+
+    def measured(self, field: np.ndarray, box: Box, step: int) -> np.ndarray:
+        """Return which samples of `box` are in the specimen, and are seen by both scans."""
+        measured = np.empty(box.shape, bool)
+
+        def check(block: Box) -> None:
+            index = block.within(box).slices
+            points = [axis * step for axis in np.ogrid[block.slices]]
+            moved = [
+                p.astype(np.float32) + u for p, u in zip(points, field[:, *index], strict=True)
+            ]
+            seen = self.specimen.inside(block, step)
+            for position, size in zip(moved, self.deformed.shape, strict=True):
+                seen = seen & (position >= -0.5) & (position <= size - 0.5)
+            if self.reference.has_gaps:
+                seen &= self.reference.finite_at(points)
+            if self.deformed.has_gaps:
+                seen &= self.deformed.finite_at([np.rint(p).astype(int) for p in moved])
+            measured[index] = seen
+
+        each(check, box.split([max(2 * edge // step, 8) for edge in _BLOCK]))
+        return measured
+
+    def window(self, box: Box, field: np.ndarray) -> "ScanPair":
+        """Read into memory what `box` needs, for a field like the given one."""
+        margin = 16
+        return replace(
+            self,
+            reference=self.reference.window(box.grown(margin)),
+            deformed=self.deformed.window(reached(field, box).grown(margin)),
+        )
+
+
+@inlined
+def _add(sums: np.ndarray, i: int, below: int, share: float, terms: Any) -> None:
+    width = below // CHANNELS
+    for c in range(CHANNELS):
+        at, lower = i + c * width, terms[c] * share
+        store(sums, at, load(sums, at) + (terms[c] - lower))
+        store(sums, at + below, load(sums, at + below) + lower)
+
+
+@kernel
+def _accumulate(
+    reference: np.ndarray,
+    warped: np.ndarray,
+    columns: int,
+    cell: int,
+    noise: float,
+    out: np.ndarray,
+) -> None:
+    """Weigh each voxel inside the rim robustly, and add it to eight nodes with tent weights."""
+    depth, rows, line = warped.shape
+    plane, width = rows * line, columns + -columns % WIDTH
+    below, scale = CHANNELS * width, 1.0 / noise
+    # Sums along y for one plane, and along y and z for the two planes of nodes around it.
+    sums = np.zeros(out.shape[2] * below, np.float32)
+    front, back = np.zeros_like(sums), np.zeros_like(sums)
+    for z in range(depth - 2):
+        for y in range(rows - 2):
+            node, rest = divmod(y, cell)
+            for x in range(0, width, WIDTH):
+                i = (z + 1) * plane + (y + 1) * line + x + 1
+                r = (load(reference, i) - load(warped, i)) * scale
+                az = (load(reference, i + plane) - load(reference, i - plane)) * scale
+                ay = (load(reference, i + line) - load(reference, i - line)) * scale
+                ax = (load(reference, i + 1) - load(reference, i - 1)) * scale
+                bz = (load(warped, i + plane) - load(warped, i - plane)) * scale
+                by = (load(warped, i + line) - load(warped, i - line)) * scale
+                bx = (load(warped, i + 1) - load(warped, i - 1)) * scale
+                apart = (az - bz) * (az - bz) + (ay - by) * (ay - by) + (ax - bx) * (ax - bx)
+                trust = 1.0 / (1.0 + (az * az + ay * ay + ax * ax) * (EDGE_ERROR**2 / 4))
+                # Beside a new crack the greys may agree, but the gradients do not.
+                odd = (r * r + apart * 0.25) * trust * (1 / _OUTLIER**2)
+                odd = where_less(counting() + x, columns, odd, np.nan)
+                known = where_less(odd, np.inf, 1.0, 0.0)
+                w = where_less(odd, np.inf, trust / (1.0 + odd * odd), 0.0)
+                r = where_less(odd, np.inf, r, 0.0)
+                gz = where_less(odd, np.inf, (az + bz) * 0.25, 0.0)
+                gy = where_less(odd, np.inf, (ay + by) * 0.25, 0.0)
+                gx = where_less(odd, np.inf, (ax + bx) * 0.25, 0.0)
+                wz, wy, wx = w * gz, w * gy, w * gx
+                tensor = (wz * gz, wy * gy, wx * gx, wz * gy, wz * gx, wy * gx)
+                residual = where_less(odd, np.inf, r * trust, 0.0)
+                terms = tensor + (wz * r, wy * r, wx * r, residual, known)  # noqa: RUF005
+                _add(sums, node * below + x, below, rest / cell, terms)
+        node, rest = divmod(z, cell)
+        for i in range(0, len(sums), WIDTH):
+            value = load(sums, i)
+            store(front, i, load(front, i) + value * (1 - rest / cell))
+            store(back, i, load(back, i) + value * (rest / cell))
+            store(sums, i, value * 0.0)
+        if rest == cell - 1:
+            _reduce_rows(front, width, cell, out[:, node])
+            front, back = back, front
+    _reduce_rows(front, width, cell, out[:, -1])
+
+
+@kernel
+def _reduce_rows(sums: np.ndarray, width: int, cell: int, out: np.ndarray) -> None:
+    """Sum along x with tent weights, and clear `sums`."""
+    share = np.float32(1 / cell)
+    for y in range(out.shape[1]):
+        for c in range(CHANNELS):
+            i, carried = np.uintp((y * CHANNELS + c) * width), np.float32(0)
+            for node in range(out.shape[2] - 1):
+                total, further, part = np.float32(0), np.float32(0), np.float32(0)
+                while part < 0.999:
+                    total += sums[i]
+                    further += sums[i] * part
+                    part += share
+                    i += np.uintp(1)
+                out[c, y, node] = carried + total - further
+                carried = further
+            out[c, y, -1] = carried
+    sums[:] = 0
+
+
+def block_evidence(pair: ScanPair, field: np.ndarray, cell: int, box: Box) -> np.ndarray:
+    """Return the sums of one block, in full voxels. For the arguments see `ScanPair.compare`."""
+    reference, warped = pair.compare(field, cell, box)
+    sums = np.empty((CHANNELS, *(size // cell + 1 for size in box.shape)), np.float32)
+    _accumulate(reference, warped, box.shape[2], cell, pair.noise, sums)
+    if pair.step > 1:
+        sums[TENSOR] /= pair.step**2
+        sums[FORCE] /= pair.step
+    return sums
+
+
+def gather_evidence(
+    pair: ScanPair, field: np.ndarray, cell: int, box: Box, sums: np.ndarray
+) -> None:
+    """Set `sums` to the robust data term around `field`, made quadratic, at the nodes of `box`.
+
+    The nodes lie every `cell` full voxels, from the start of `box` to its stop inclusive. Moving
+    a node by δ changes the term by δᵀ TENSOR δ / 2 - δᵀ FORCE.
+    """
+    sums[...] = 0
+    own_cell = cell // pair.step
+    own_box = box.sampled(pair.step)
+
+    def nodes_of(block: Box) -> Box:
+        cells = block.within(own_box).sampled(own_cell)
+        return Box(cells.start, tuple(stop + 1 for stop in cells.stop))
+
+    def sum_block(block: Box) -> np.ndarray | None:
+        coarse = block.scaled(pair.step).sampled(cell).grown(1)
+        if not pair.specimen.inside(coarse, cell).any():
+            return None
+        return block_evidence(pair, read_box(field, nodes_of(block).grown(1)), own_cell, block)
+
+    # Blocks of about equal size: a sliver costs almost as much as a whole one.
+    counts = np.maximum(np.rint(np.divide(own_box.shape, _BLOCK)), 1)
+    edges = np.ceil(own_box.shape / counts / own_cell).astype(int) * own_cell
+    blocks = own_box.split(edges.tolist())
+    for first in range(0, len(blocks), _BATCH):
+        report(first / len(blocks))
+        batch = blocks[first : first + _BATCH]
+        # Added in a fixed order, so that the result does not depend on the threads.
+        for block, part in zip(batch, each(sum_block, batch), strict=True):
+            if part is not None:
+                sums[:, *nodes_of(block).slices] += part

@@ -1,0 +1,160 @@
+"""The finishing phase: unknowns on a grid of cells, with the evidence of every voxel."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.monitor import phase, silenced
+from napari_morphflow.core.parallel import each
+from napari_morphflow.flow.finishing.calibration import Calibration, adapt, sample_blocks
+from napari_morphflow.flow.finishing.data_term import TENSOR, ScanPair, gather_evidence
+from napari_morphflow.flow.finishing.grid import Grid, node_shape, whole_cells
+from napari_morphflow.flow.finishing.regulariser import EdgeRule, Regulariser
+from napari_morphflow.flow.finishing.spikes import remove_spikes
+from napari_morphflow.multiscale.filters import resample
+
+
+class Round(NamedTuple):
+    """The work on one grid: so many passes over the scans, each followed by iterations.
+
+    With a `spike_width` the slope is solved for too, and cleared of sheets thinner than so many
+    nodes. Without one it stays as the coarser grid left it. `damping` ties each pass to the
+    field that it starts from, which calms the waves that the iteration sends out. A node
+    that moves by less than `least_change` voxels has only followed the noise, and is put back.
+    """
+
+    passes: int
+    iterations: int
+    tau: float
+    spike_width: int
+    edges: EdgeRule
+    damping: float = 0.0
+    least_change: float = 0.0
+
+
+COARSEST_CELL = 8
+HALOS = {8: 48, 4: 40, 2: 16}  # voxels around a block that its solve on such cells needs
+# Noise moves a small cell more easily than a large one, so its edges must be stiffer.
+_ROUNDS = {
+    8: Round(1, 100, 0.07, 3, EdgeRule()),
+    4: Round(3, 40, 0.06, 4, EdgeRule()),
+    2: Round(2, 33, 0.05, 0, EdgeRule(stiffness=2.2), least_change=0.015),
+    1: Round(1, 30, 0.08, 0, EdgeRule(stiffness=3.0, residual_scale=3.0, jump_scale=0.3), 0.08),
+}
+# The field may still be voxels off here, so neither its jumps nor its residual say much yet.
+_ON_SMALL_COPIES = Round(3, 30, 0.3, 3, EdgeRule(jump_scale=2.0, distrust=0.0))
+_STRENGTH = 0.7  # of an edge, for each voxel of its face, against the pull of the noise
+_BENDING = 3.5  # voxels: a change of strain costs as much as a jump of that strain over this length
+_LEAST_SPIKE = 0.005  # strain
+_HOLD = 1e4
+_LEAST_JUMP, _FEWEST_JUMPS = 0.08, 12  # voxels, and nodes in a block, that call for single voxels
+_VOXEL_BLOCK, _VOXEL_HALO = 32, 2
+_SAMPLE_BLOCK = (32, 64, 256)
+
+
+@dataclass(frozen=True)
+class Finisher:
+    """Solves any block of `domain`. All that is global comes with it, so blocks leave no seams."""
+
+    pair: ScanPair
+    calibration: Calibration
+    smoothness: float
+    domain: Box
+
+    def relax(self, grid: Grid, cell: int, free: np.ndarray | None = None) -> Grid:
+        """Improve a field on cells of the given edge.
+
+        Faces of the grid that lie inside the domain are held, as their surroundings would do.
+        If `free` is given, only those nodes move.
+        """
+        pair, calibration = replace(self.pair, noise=self.calibration.noise), self.calibration
+        own_cell = cell // pair.step
+        plan = _ROUNDS[min(cell, COARSEST_CELL)] if pair.step == 1 else _ON_SMALL_COPIES
+        strength = _STRENGTH * self.smoothness * calibration.force_noise / pair.step**2.5
+        scatter = calibration.scatter[min(own_cell.bit_length() - 1, 3)] * own_cell**1.5
+        bending = _BENDING / cell if plan.spike_width else 0.0
+        solver = Regulariser(node_shape(grid.box, cell), plan.tau, bending)
+        solved = Grid(grid.box, cell, solver.field, solver.slope, solver.stress)
+        grid.carry_to(solved)
+        start = solved.field.copy() if plan.least_change else None
+        held = np.zeros(solved.field.shape[1:], bool) if free is None else ~free
+        for axis in range(3):
+            faces = np.moveaxis(held, axis, 0)
+            faces[0] |= grid.box.start[axis] > self.domain.start[axis]
+            faces[-1] |= grid.box.stop[axis] < self.domain.stop[axis]
+        anchor = np.where(held, _HOLD, plan.damping).astype(np.float32)
+        anchor *= strength * cell**2 / plan.tau
+        for index in range(plan.passes):
+            with phase(index / plan.passes, (index + 0.7) / plan.passes):
+                gather_evidence(pair, solver.field, cell, grid.box, solver.sums)
+            solver.sums[TENSOR][:3] += anchor
+            solver.solve(1 / (strength * cell**2), scatter, plan.edges, plan.iterations)
+            if plan.spike_width:
+                remove_spikes(solver.slope, plan.spike_width, _LEAST_SPIKE * cell)
+        if start is not None:
+            for planes in Box.whole(start.shape[1:]).split((8, *start.shape[2:])):
+                change = solved.field[:, *planes.slices] - start[:, *planes.slices]
+                size = np.sqrt(np.einsum("c...,c...->...", change, change)) / plan.least_change
+                solved.field[:, *planes.slices] -= change * np.clip(1.5 - size / 2, 0, 1)
+        return solved
+
+    def recalibrated(self, grid: Grid) -> "Finisher":
+        """Measure the noise again, now that less of the residual is misalignment."""
+        if grid.cell > COARSEST_CELL:
+            # Such cells cannot follow the field closely enough; a part is taken further.
+            (block,) = sample_blocks(self.pair, grid, 1)
+            grid = grid.crop(block.grown(HALOS[COARSEST_CELL]))
+            grid = self.relax(self.relax(grid, COARSEST_CELL), COARSEST_CELL)
+        return Finisher(*adapt(self.pair, grid, 24), self.smoothness, self.domain)
+
+    def finish(self, grid: Grid, cell: int, box: Box, step: int) -> tuple[np.ndarray, np.ndarray]:
+        """Solve on cells from `cell` down to `step`, and return what `samples` returns."""
+        if grid.cell > cell == COARSEST_CELL:
+            # These cells have not had the rounds on the small copies.
+            grid = self.relax(self.relax(grid, cell), cell)
+        while cell >= max(step, 2):
+            grid = self.relax(grid.crop(box.grown(HALOS[cell])), cell)
+            cell //= 2
+        return self.samples(grid, box, step, solve_voxels=step == 1)
+
+    def samples(
+        self, grid: Grid, box: Box, step: int, solve_voxels: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the field and its mask at every `step`th voxel of `box`.
+
+        `solve_voxels` solves for single voxels wherever the field jumps. Elsewhere they would
+        add only noise to the cells of two voxels.
+        """
+        wanted = box.sampled(step)
+        field, mask = np.empty((3, *wanted.shape), np.float32), np.empty(wanted.shape, bool)
+
+        def sample(block: Box) -> None:
+            values = grid.sample(block, step)
+            index = block.within(wanted).slices
+            field[:, *index], mask[index] = values, self.pair.measured(values, block, step)
+
+        def sharpen(block: Box) -> None:
+            around = grid.crop(block.grown(_VOXEL_HALO + 2))
+            band = self._band(around)
+            nodes = np.argwhere(band[around.nodes(whole_cells(block, 2)).slices])
+            if not len(nodes):
+                return
+            core = Box.around(nodes + block.sampled(2).start).grown(1).scaled(2).overlap(block)
+            near = around.crop(core.grown(_VOXEL_HALO))
+            free = resample(band[around.nodes(near.box).slices], 0, 0.5, node_shape(near.box, 1))
+            with silenced():
+                solved = self.relax(near, 1, free > 0)
+            field[:, *core.within(wanted).slices] = solved.sample(core, 1)
+
+        each(sample, wanted.split([max(edge // step, 8) for edge in _SAMPLE_BLOCK]))
+        if solve_voxels:
+            each(sharpen, wanted.split(_VOXEL_BLOCK), reporting=True)
+        return field, mask
+
+    def _band(self, grid: Grid) -> np.ndarray:
+        """Return the nodes beside the jumps in the specimen; none if they are a mere few."""
+        nodes = Box(grid.box.sampled(2).start, grid.box.sampled(2).grown(1).stop)
+        band = grid.jumps(_LEAST_JUMP) & self.pair.specimen.inside(nodes, 2)
+        return band & (band.sum() >= _FEWEST_JUMPS)

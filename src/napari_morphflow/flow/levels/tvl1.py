@@ -1,0 +1,136 @@
+"""The TV-L1 iteration of Zach, Pock and Bischof, on any of the three lattices."""
+
+import numpy as np
+
+from napari_morphflow.core.blocks import Box, Shape, grid_shape
+from napari_morphflow.core.lanes import WIDTH, load, splat, sqrt, store, where_less
+from napari_morphflow.core.parallel import each, kernel
+from napari_morphflow.flow.packed import SMALLEST_SLAB, Packed, slabs
+from napari_morphflow.multiscale.lattice import Lattice
+
+# Channels: the field, the image gradient, ρ at u = 0, then for each face its weight and its duals.
+_FIELD, _GRADIENT, _RESIDUAL, _EDGES = 0, 3, 6, 7
+
+
+@kernel
+def _primal_step(
+    state: np.ndarray, start: int, stop: int, behind: np.ndarray, reach: float, theta: float
+) -> None:
+    n, faces = state.shape[1], len(behind)
+    for i in range(start, stop, WIDTH):
+        rho, square = load(state, _RESIDUAL * n + i), splat(1e-20)
+        for c in range(3):
+            g = load(state, (_GRADIENT + c) * n + i)
+            rho += g * load(state, (_FIELD + c) * n + i)
+            square += g * g
+        move = rho / square
+        move = where_less(move, -reach, -reach, where_less(move, reach, move, reach))
+        for c in range(3):
+            divergence = splat(0.0)
+            for k in range(faces):
+                edge, dual = (_EDGES + k) * n + i, (_EDGES + (1 + c) * faces + k) * n + i
+                divergence += load(state, edge) * load(state, dual)
+                divergence -= load(state, edge + behind[k]) * load(state, dual + behind[k])
+            at = (_FIELD + c) * n + i
+            v = load(state, at) - move * load(state, (_GRADIENT + c) * n + i)
+            store(state, at, v + divergence * theta)
+
+
+@kernel
+def _dual_step(state: np.ndarray, start: int, stop: int, ahead: np.ndarray, rate: float) -> None:
+    n, faces = state.shape[1], len(ahead)
+    for i in range(start, stop, WIDTH):
+        for c in range(3):
+            at, duals = (_FIELD + c) * n + i, (_EDGES + (1 + c) * faces) * n + i
+            square = splat(0.0)
+            for k in range(faces):
+                difference = load(state, at + ahead[k]) - load(state, at)
+                p = load(state, duals + k * n)
+                p += difference * load(state, (_EDGES + k) * n + i) * rate
+                store(state, duals + k * n, p)
+                square += p * p
+            shrink = 1.0 / sqrt(where_less(square, 1.0, 1.0, square))
+            for k in range(faces):
+                store(state, duals + k * n, load(state, duals + k * n) * shrink)
+
+
+class LevelSolver:
+    """Holds the field and its dual variable on a lattice, from warp to warp.
+
+    Arrays go in and out on the lattice's cubic grid, where only its points count.
+    """
+
+    def __init__(self, shape: Shape, lattice: Lattice) -> None:
+        self._period, self._points = lattice.period, np.array(lattice.points)
+        part = np.array(grid_shape(shape, lattice.period))
+        strides = np.array([part[1] * part[2], part[2], 1])
+        # Each parity is one sub-array; spare planes between them keep their vectors apart.
+        self._layout = (len(self._points), int(part[0]) + 2, int(part[1]), int(part[2]))
+        self._part_size = int(np.prod(self._layout[1:]))
+        faces = np.array(lattice.faces)
+        self._packed = Packed(_EDGES + 4 * len(faces), self._layout, int(2 * strides.sum()))
+        self._ahead, self._behind = (self._neighbours(f, strides) for f in (faces, -faces))
+        for k, (face, weight) in enumerate(zip(faces, lattice.edge_weights, strict=True)):
+            exists = np.zeros(shape, np.float32)
+            spans = zip(face, shape, strict=True)
+            exists[tuple(slice(max(-d, 0), size - max(d, 0)) for d, size in spans)] = weight
+            self._put(_EDGES + k, exists[None])
+
+    def linearise(self, field: np.ndarray, gradient: np.ndarray, residual: np.ndarray) -> None:
+        """Start from `field`, at which ρ is `residual`. NaN marks points without evidence."""
+        at_zero = residual - (gradient * field).sum(axis=0)
+        unknown = np.isnan(at_zero)
+        self._put(_FIELD, field)
+        self._put(_GRADIENT, np.where(unknown, 0, gradient))
+        self._put(_RESIDUAL, np.where(unknown, 0, at_zero)[None])
+
+    def iterate(self, count: int, attachment: float, tightness: float, time_step: float) -> None:
+        state, first = self._packed.rows, self._packed.first
+        size = self._part_size - 2 * self._layout[2] * self._layout[3]
+        spans = []
+        for part in range(len(self._points)):
+            start = first + part * self._part_size
+            for low, high in slabs(size):
+                spans.append((part, start + low, start + high))
+        tasks = [spans] if size < SMALLEST_SLAB else [[span] for span in spans]
+
+        def primal(task: list[tuple[int, int, int]]) -> None:
+            for part, low, high in task:
+                reach = attachment * tightness
+                _primal_step(state, low, high, self._behind[part], reach, tightness)
+
+        def dual(task: list[tuple[int, int, int]]) -> None:
+            for part, low, high in task:
+                _dual_step(state, low, high, self._ahead[part], time_step / tightness)
+
+        for _ in range(count):
+            each(primal, tasks)
+            each(dual, tasks)
+
+    def read(self, field: np.ndarray) -> None:
+        """Write the solution into `field`, at the lattice's points."""
+        for points, part in self._pairs(field, _FIELD):
+            points[...] = part
+
+    def _put(self, channel: int, values: np.ndarray) -> None:
+        for points, part in self._pairs(values, channel):
+            part[...] = points
+
+    def _pairs(self, values: np.ndarray, channel: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        parts = self._packed.view(channel, len(values))
+        pairs = []
+        for index, point in enumerate(self._points):
+            points = values[:, *(slice(odd, None, self._period) for odd in point)]
+            pairs.append((points, parts[:, index][:, *Box.whole(points.shape[1:]).slices]))
+        return pairs
+
+    def _neighbours(self, offsets: np.ndarray, strides: np.ndarray) -> np.ndarray:
+        """Return the flat distance to each neighbour, for each parity."""
+        parities = self._points.tolist()
+        table = np.empty((len(parities), len(offsets)), np.intp)
+        for index, point in enumerate(self._points):
+            for k, offset in enumerate(offsets):
+                move, parity = np.divmod(point + offset, self._period)
+                other = parities.index(parity.tolist())
+                table[index, k] = (other - index) * self._part_size + move @ strides
+        return table

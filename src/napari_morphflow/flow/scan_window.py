@@ -1,0 +1,67 @@
+"""A scan as the solvers read it: float32 blocks, with NaN where a value is missing."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_morphflow.core.blocks import Array, Box, Shape, read_box
+from napari_morphflow.multiscale.filters import SPLINE_TAPS, smooth
+
+
+@dataclass(frozen=True)
+class ScanWindow:
+    """All of a scan of the given `shape`, or the window of it that begins at `start`.
+
+    `centre` is taken off each value, so that wide types keep their precision in float32.
+    `has_gaps` says that some voxels are not finite.
+    """
+
+    data: Array
+    shape: Shape
+    start: Shape = (0, 0, 0)
+    centre: float = 0.0
+    has_gaps: bool = False
+
+    @classmethod
+    def of(cls, data: Array) -> "ScanWindow":
+        shape, centre = tuple(data.shape), 0.0
+        if not np.can_cast(data.dtype, np.float32):
+            middle = tuple(size // 2 for size in shape)
+            values = read_box(data, Box(middle, middle).grown(4))
+            values = values[np.isfinite(values)]
+            centre = float(np.median(values)) if values.size else 0.0
+        return cls(data, shape, centre=centre)
+
+    @property
+    def box(self) -> Box:
+        return Box(self.start, tuple(np.add(self.start, self.data.shape).tolist()))
+
+    def raw(self, box: Box) -> np.ndarray:
+        return read_box(self.data, box.within(self.box))
+
+    def read(self, box: Box) -> np.ndarray:
+        """Return a block. Lone missing voxels are filled in, lest each spoil its neighbours."""
+        return self.prepare(self.raw(box))
+
+    def prepare(self, raw: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            block = np.require(
+                raw - self.centre if self.centre else raw, np.float32, ["C", "W", "A"]
+            )
+        if raw.dtype.kind != "f" or np.isfinite(block).all():
+            return block
+        block = np.where(np.isfinite(block), block, np.nan)
+        return np.where(np.isnan(block), smooth(block, SPLINE_TAPS), block)
+
+    def finite_at(self, points: list[np.ndarray]) -> np.ndarray:
+        """Return whether the voxels with these (z, y, x) coordinates are finite."""
+        box = Box(tuple(int(p.min()) for p in points), tuple(int(p.max()) + 1 for p in points))
+        index = (p - first for p, first in zip(points, box.start, strict=True))
+        return np.isfinite(self.raw(box)[*index])
+
+    def window(self, box: Box) -> "ScanWindow":
+        """Return a part of the scan, read into memory."""
+        box = box.overlap(self.box)
+        if 0 in box.shape:
+            box = Box(self.start, tuple(first + 1 for first in self.start))
+        return replace(self, data=self.raw(box), start=box.start)

@@ -1,0 +1,166 @@
+"""The layers that show a run's cracks."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from napari.layers import Image, Labels, Layer
+from napari.utils.colormaps import Colormap, CyclicLabelColormap, ensure_colormap
+from qtpy.QtCore import QObject, Signal
+
+from napari_morphflow.analysis.cracks.model import raster
+from napari_morphflow.analysis.cracks.surface import Surface
+from napari_morphflow.core import lazy
+from napari_morphflow.gui.plot_style import curve_colour
+from napari_morphflow.gui.view.colours import overlay_colours
+from napari_morphflow.gui.view.run_view import RunView
+from napari_morphflow.gui.worker import Job
+from napari_morphflow.pipeline.cracks import Cracks
+
+LABELS, MAP, SURFACE = "crack labels", "crack map", "crack surface"
+_MOST_VERTICES = 400_000  # over all stages; more would make the stage slider drag
+
+
+class CrackLayers(QObject):
+    """Keeps the labels, the opening or sliding map, and the surface of one view up to date.
+
+    It belongs to the view and not to a dock, so the layers stay right after the dock is closed.
+
+    Attributes:
+        colour_by: "number", "opening" or "sliding".
+        in_3d: Whether the cracks are shown alone, as surfaces.
+    """
+
+    drawn = Signal()
+
+    def __init__(self, view: RunView) -> None:
+        QObject.__init__(self, view)
+        self.view = view
+        self.colour_by = "number"
+        self.in_3d = False
+        self.job = Job(self)
+        self.job.succeeded.connect(self._show_surface)
+        self._hidden: list[Layer] = []
+        self._covered: Layer | None = None
+        view.viewer.dims.events.ndisplay.connect(self._on_ndisplay)
+        view.changed.connect(self._draw)
+        view.cracks_changed.connect(self._draw)
+        self._draw()
+
+    @classmethod
+    def of(cls, view: RunView) -> "CrackLayers":
+        return view.findChild(cls) or cls(view)
+
+    def choose(self, colour_by: str, in_3d: bool) -> None:
+        if (colour_by, in_3d) != (self.colour_by, self.in_3d):
+            self.colour_by, self.in_3d = colour_by, in_3d
+            self._draw()
+
+    def _draw(self) -> None:
+        view, stages = self.view, self.view.cracks or []
+        self.in_3d &= any(stages)
+        self.job.cancel()
+        if self.in_3d:
+            raw, most = view.raw, _MOST_VERTICES // len(stages)
+            self.job.start(lambda _: [s.surface(deformed=raw, most_vertices=most) for s in stages])
+        else:
+            self._leave_3d()
+        if stages:
+            self._show_labels(stages)
+        else:
+            view.layers.remove(LABELS)
+        if stages and self.colour_by != "number":
+            name = f"Crack {self.colour_by} ({stages[0].unit})"
+            style = _style(stages, self.colour_by)
+            self._show(MAP, "image", self.colour_by, name=name, **style).colorbar.visible = True
+        else:
+            view.layers.remove(MAP)
+        self._make_way(any(stages))
+        self.drawn.emit()
+
+    def _make_way(self, has_cracks: bool) -> None:
+        """Hide the strain while there are cracks: it is brightest just where they are drawn."""
+        strain = self.view.layers.get("map")
+        if has_cracks and self._covered is None and strain is not None and strain.visible:
+            self._covered, strain.visible = strain, False
+        elif not has_cracks and self._covered is not None:
+            self._covered.visible, self._covered = True, None
+
+    def _show_labels(self, stages: Sequence[Cracks]) -> None:
+        highest = max((row.number for stage in stages for row in stage.table), default=1)
+        # Each crack has the colour of its curve in the plot.
+        colours = CyclicLabelColormap(colors=["transparent", *map(curve_colour, range(highest))])
+        self._show(LABELS, "labels", "number", name="Cracks", colormap=colours).editable = False
+
+    def select(self, number: int) -> None:
+        if isinstance(labels := self.view.layers.get(LABELS), Labels):
+            labels.selected_label = number
+
+    def _show(self, key: str, kind: str, column: str, **options: Any) -> Layer:
+        view, fill = self.view, np.nan if kind == "image" else 0
+        stages = view.cracks or []
+        volumes = [raster(s, column, deformed=view.raw, fill=fill).lazy() for s in stages]
+        data = lazy.stack(volumes) if view.has_stage_axis else volumes[0]
+        placement = view.layer_options(stages[0].step)
+        is_behind_surface = view.layers.get(key) is None and bool(self._hidden)
+        layer = view.layers.show(
+            key, kind, data, opacity=1.0, visible=not is_behind_surface, **placement, **options
+        )
+        if is_behind_surface:
+            self._hidden.append(layer)
+        return layer
+
+    def _show_surface(self, surfaces: list[Surface]) -> None:
+        view, stages = self.view, self.view.cracks
+        if not (self.in_3d and stages and any(len(surface.faces) for surface in surfaces)):
+            return
+        shown = "sliding" if self.colour_by == "sliding" else "opening"
+        firsts = np.cumsum([0, *(len(surface.vertices) for surface in surfaces)])
+        data = (
+            np.concatenate([view.with_stage(s.vertices, i) for i, s in enumerate(surfaces)]),
+            np.concatenate([s.faces + firsts[i] for i, s in enumerate(surfaces)]),
+            np.concatenate([getattr(surface, shown) for surface in surfaces]),
+        )
+        # Volumes would hide the surface, and a large one would have to be loaded whole.
+        for layer in view.viewer.layers:
+            if isinstance(layer, Image | Labels) and layer.visible:
+                layer.visible = False
+                self._hidden.append(layer)
+        entering = view.viewer.dims.ndisplay == 2
+        view.viewer.dims.ndisplay = 3
+        layer = view.layers.show(
+            SURFACE,
+            "surface",
+            data,
+            name=f"Crack surface, {shown} ({stages[0].unit})",
+            shading="none",
+            **_style(stages, shown),
+            **view.layer_options(),
+        )
+        layer.colorbar.visible = True
+        if entering:
+            view.viewer.reset_view()
+            view.viewer.scene.camera.angles = (-10, 20, 50)
+
+    def _leave_3d(self) -> None:
+        hidden, self._hidden = self._hidden, []
+        if hidden or self.view.layers.get(SURFACE) is not None:
+            self.view.layers.remove(SURFACE)
+            self.view.viewer.dims.ndisplay = 2
+        for layer in hidden:
+            layer.visible = True
+
+    def _on_ndisplay(self) -> None:
+        if self.view.viewer.dims.ndisplay == 2 and self._hidden:
+            self.choose(self.colour_by, in_3d=False)
+
+
+def _style(stages: Sequence[Cracks], name: str) -> dict[str, Any]:
+    """Return colours whose limits hold across the stages."""
+    largest = [getattr(row, f"largest_{name}") for stage in stages for row in stage.table]
+    limit = max([stages[0].threshold, *map(abs, largest)])
+    if min(largest, default=0) < 0:
+        diverging = overlay_colours(signed=True, see_through=False).colors[:, :3]
+        colours = Colormap(np.insert(diverging, 3, 1, axis=1), name="closing to opening")
+        return {"colormap": colours, "contrast_limits": (-limit, limit)}
+    return {"colormap": ensure_colormap("viridis"), "contrast_limits": (0, limit)}

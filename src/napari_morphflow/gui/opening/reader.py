@@ -1,0 +1,55 @@
+"""Drag and drop: scans and saved runs as layers."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from napari import current_viewer
+from napari.utils.notifications import show_info
+
+from napari_morphflow.gui.opening.dropped_run import read_run
+from napari_morphflow.gui.opening.raw_form import ask_for_raw
+from napari_morphflow.gui.view.scan_layers import LayerData, scan_layer
+from napari_morphflow.io.read import SUFFIXES, read_volume
+from napari_morphflow.io.readers.raw import UnknownLayout
+from napari_morphflow.io.store.folder import is_run
+from napari_morphflow.io.volume import Volume
+
+NO_LAYERS: list[LayerData] = [(None,)]  # napari's sign for: read, but nothing to add
+
+
+def get_reader(path: str | Sequence[str]) -> Callable[..., list[LayerData]] | None:
+    known = (item.is_dir() or item.suffix.lower() in SUFFIXES for item in _paths(path))
+    return read_layers if all(known) else None
+
+
+def read_layers(path: str | Sequence[str]) -> list[LayerData]:
+    """Return a layer per scan. A saved run goes to the main dock instead."""
+    layers = []
+    for item in _paths(path):
+        if is_run(item):
+            read_run(item)
+        elif volume := _read_or_ask(item):
+            layers.append(scan_layer(volume))
+            if volume.notes:
+                # The invisible space keeps napari from reading a name as markup.
+                show_info(" ".join((f"{volume.name}:", *volume.notes)).replace("<", "<\u200b"))
+            if volume.voxel_size and (viewer := current_viewer()):
+                viewer.canvas.overlays.scale_bar.visible = True
+    return layers or NO_LAYERS
+
+
+def _paths(path: str | Sequence[str]) -> list[Path]:
+    return [Path(item) for item in ([path] if isinstance(path, str | Path) else path)]
+
+
+def _read_or_ask(path: Path) -> Volume | None:
+    """Read a scan. For a bare raw file the user confirms the layout, or cancels."""
+    viewer = current_viewer()
+    try:
+        volume = read_volume(path)
+        if viewer is None or "shape" not in volume.options:
+            return volume
+    except UnknownLayout:
+        if viewer is None:
+            raise
+    return ask_for_raw(path, viewer)

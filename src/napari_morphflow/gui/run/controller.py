@@ -1,0 +1,238 @@
+"""What the main dock does: measuring, refining, saving and opening a run."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtCore import QObject, Signal
+from qtpy.QtWidgets import QWidget
+
+from napari_morphflow.core.blocks import Box, VoxelSize
+from napari_morphflow.gui import dialogs
+from napari_morphflow.gui.run.request import Machine, RunRequest, refine_stages
+from napari_morphflow.gui.view.map_layers import MapLayers
+from napari_morphflow.gui.view.placement import Placement
+from napari_morphflow.gui.view.run_view import METADATA_KEY, RunView
+from napari_morphflow.gui.view.scan_layers import rescale
+from napari_morphflow.gui.view.state import Pose, restore, state_of
+from napari_morphflow.gui.worker import Job, Work
+from napari_morphflow.io.store.folder import UnfinishedRun
+from napari_morphflow.pipeline.levels import level_of, step_of
+from napari_morphflow.pipeline.result import Result
+from napari_morphflow.pipeline.saved.run import SavedRun, open_run, save
+
+Remedy = Callable[[Exception | None], bool]  # Tells whether it has dealt with a job's error
+
+
+class Controller(QObject):
+    """Does one job at a time. Until a job has something to show, the run on view stays."""
+
+    said = Signal(str)
+    warned = Signal(str)
+    began = Signal()  # A new run took over the view.
+    opened = Signal()
+
+    def __init__(self, view: RunView, dock: QWidget) -> None:
+        QObject.__init__(self, dock)
+        self.view = view
+        self.job = Job(dock)
+        self.maps = MapLayers(view, dock)
+        self.path: Path | None = None
+        self.missing_scans: list[str] = []
+        self._request: RunRequest | None = None
+        self._has_begun = self._is_part = False
+        self._pose: Pose | None = None
+        self._then: Callable[[Any], None] = lambda _: None
+        self._remedy: Remedy | None = None
+        self.job.field_ready.connect(self._on_field)
+        self.job.succeeded.connect(self._on_success)
+        self.job.failed.connect(self._on_failure)
+        self.job.cancelled.connect(self._on_cancel)
+        self.maps.drawn.connect(self._move_sliders)
+        self.maps.job.failed.connect(self.warned)
+
+    def run(self, request: RunRequest) -> None:
+        def again(machine: Machine) -> None:
+            self.run(replace(request, machine=machine))
+
+        self._start(request.run, self._on_measured, self._overwriting(request.machine, again))
+        self._request, self._has_begun = request, False
+
+    def refine(self, boxes: Sequence[Box] | None, machine: Machine) -> None:
+        """Take the stages to full resolution inside `boxes`, or with None around their cracks."""
+        stages, cracks = self.view.stages, self.view.cracks
+        self._start(
+            lambda _: refine_stages(stages, boxes, cracks, machine),
+            self._on_refined,
+            self._overwriting(machine, partial(self.refine, boxes)),
+        )
+
+    def save(self, path: Path) -> None:
+        """Save the run on view, over any run at `path`."""
+        view = self.view
+        stages, cracks, lines = view.stages, view.cracks or [], list(view.scanlines)
+        state = state_of(view)
+
+        def saved(_: None) -> None:
+            self.path, self._is_part = path, False
+            self.said.emit(f"Saved as {path}.")
+
+        self._start(
+            lambda _: save(
+                stages, path, cracks=cracks, scanlines=lines, state=state, overwrite=True
+            ),
+            saved,
+        )
+
+    def open(self, path: Path, in_part: bool = False) -> None:
+        def finished_part_if_wanted(error: Exception | None) -> bool:
+            if not isinstance(error, UnfinishedRun) or not error.finished_stages:
+                return False
+            question = (
+                f"{path} is not finished. Open the {error.finished_stages} finished stage(s)?"
+            )
+            if wanted := self._confirm(question):
+                self.open(path, in_part=True)
+            return wanted
+
+        self._start(
+            lambda _: open_run(path, partial=in_part),
+            lambda run: self._on_opened(run, path),
+            finished_part_if_wanted,
+        )
+
+    def locate_scans(self, scans: Path | Sequence[Any]) -> None:
+        """Give the opened run its scans again: their folder, or all of them in order."""
+        path, in_part = self.path, self._is_part
+        if path is not None:
+            self._start(lambda _: open_run(path, scans=scans, partial=in_part), self._on_located)
+
+    def resize(self, name: str, before: Placement, after: Placement) -> None:
+        """Pass a typed voxel size on to the results, whose fields are in voxels and stay valid."""
+        view, size = self.view, after.voxel_size
+        is_its_scan = view.placement == before and any(
+            stage.reference and stage.reference.name == name for stage in view.stages
+        )
+        for layer in view.viewer.layers:
+            derived = METADATA_KEY in layer.metadata and (is_its_scan or layer not in view.layers)
+            if size and derived and Placement.of_layer(layer).units == before.units:
+                rescale(layer, before, size)
+        if is_its_scan:
+            view.placement = after
+            view.set_stages([_with_voxel_size(stage, size) for stage in view.stages])
+
+    def show(self, stages: Sequence[Result], axis: int) -> None:
+        """Show results that a script has computed, in slices along `axis`."""
+        self.path, self.missing_scans = None, []
+        self._pose = Pose(len(stages), [size // 2 for size in stages[0].shape], axis)
+        self.view.begin(Placement.of_voxel_size(stages[0].voxel_size), len(stages) > 1)
+        self.view.set_stages(stages)
+        self.opened.emit()
+
+    def _start(
+        self,
+        work: Work,
+        then: Callable[[Any], None],
+        remedy: Remedy | None = None,
+    ) -> None:
+        self._request, self._then, self._remedy = None, then, remedy
+        self.job.start(work)
+
+    def _overwriting(self, machine: Machine, again: Callable[[Machine], None]) -> Remedy:
+        def ask(error: Exception | None) -> bool:
+            if not isinstance(error, FileExistsError) or machine.overwrite:
+                return False
+            if allowed := self._confirm(f"{error}\n\nOverwrite it?"):
+                again(replace(machine, overwrite=True))
+            return allowed
+
+        return ask
+
+    def _confirm(self, question: str) -> bool:
+        dock = self.parent()
+        return isinstance(dock, QWidget) and dialogs.confirm(dock, question)
+
+    def _on_field(self, stage: int, result: Result) -> None:
+        view, request = self.view, self._request
+        if request is None:
+            return
+        if not self._has_begun:
+            self._has_begun, self.path, self.missing_scans = True, None, []
+            view.begin(request.placement, request.has_stage_axis)
+            self.maps.choose(step=None)
+            self.began.emit()
+        # Follow the run from stage to stage, unless the user has gone back to look at one.
+        if stage == 0 or self._pose is not None or view.position >= stage:
+            self._pose = Pose(stage + 1)
+        if result.step > step_of(request.parameters.end_level):
+            view.set_partial(result)
+        else:
+            view.set_stages([*view.stages[:stage], result])
+
+    def _on_success(self, value: Any) -> None:
+        self._then(value)
+
+    def _on_measured(self, stages: list[Result]) -> None:
+        # Those on disk are no longer growing, so their multiscale levels can be shown.
+        if self._request is not None and self._request.machine.output is not None:
+            self.path = self._request.machine.output
+            self.view.set_stages(stages)
+        self.said.emit("Done." if self.path is None else f"Done, and saved as {self.path}.")
+
+    def _on_refined(self, stages: list[Result]) -> None:
+        self.view.set_stages(stages)
+        self.maps.choose(step=None)
+        self.said.emit("Refined.")
+
+    def _on_opened(self, run: SavedRun, path: Path) -> None:
+        self.path, self.missing_scans = path, run.missing_scans
+        self._is_part, self._pose = not run.complete, restore(self.view, run)
+        self._pose.take(self.view)  # At once too, or the scanlines would ride along later.
+        self.opened.emit()
+        self.said.emit(f"Opened {path}." if run.complete else f"Opened a part of {path}.")
+
+    def _on_located(self, run: SavedRun) -> None:
+        view, self.missing_scans = self.view, run.missing_scans
+        if len(run.stages) < len(view.stages):
+            self.warned.emit(f"{self.path} has changed since it was opened. Open it again.")
+            return
+        view.set_stages(run.stages[: len(view.stages)], view.cracks)
+        self.opened.emit()
+        self.said.emit("Some scans are not there." if run.missing_scans else "Found the scans.")
+
+    def _on_failure(self, message: str) -> None:
+        if self._remedy is None or not self._remedy(self.job.error):
+            self.warned.emit(message + self._salvage(keep_coarse=False))
+
+    def _on_cancel(self) -> None:
+        self.said.emit("Cancelled." + self._salvage(keep_coarse=True))
+
+    def _salvage(self, keep_coarse: bool) -> str:
+        """Leave on view only what an interrupted run can stand by, and say what that is."""
+        view = self.view
+        if self._request is None or not self._has_begun:
+            return ""
+        if keep_coarse and not view.stages and (coarse := view.partial) is not None:
+            parameters = coarse.parameters.replace(
+                end_level=level_of(coarse.step), start_level=None
+            )
+            view.set_stages([replace(coarse, parameters=parameters)])
+            return f" The preview at 1/{coarse.step} is kept."
+        if view.partial is not None:
+            view.set_partial(None)
+        self._pose = Pose(len(view.stages)) if self._pose else None
+        return f" Finished stages are kept: {len(view.stages)}." if view.stages else ""
+
+    def _move_sliders(self) -> None:
+        if self._pose is not None and self._pose.take(self.view):
+            self._pose = None
+
+
+def _with_voxel_size(result: Result, size: VoxelSize | None) -> Result:
+    reference, deformed = (
+        scan and replace(scan, voxel_size=size) for scan in (result.reference, result.deformed)
+    )
+    coarser = tuple(_with_voxel_size(each, size) for each in result.coarser)
+    return replace(result, voxel_size=size, reference=reference, deformed=deformed, coarser=coarser)

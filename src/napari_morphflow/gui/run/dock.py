@@ -1,0 +1,152 @@
+"""The main dock."""
+
+from pathlib import Path
+
+from napari import Viewer
+from qtpy.QtCore import QSize
+from qtpy.QtWidgets import QProgressBar, QTabWidget, QVBoxLayout, QWidget
+
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.gui import dialogs
+from napari_morphflow.gui.docks import open_dock
+from napari_morphflow.gui.run.controller import Controller
+from napari_morphflow.gui.run.export_menu import ExportButton
+from napari_morphflow.gui.run.pyramid_controls import PyramidControls
+from napari_morphflow.gui.run.result_panel import ResultPanel
+from napari_morphflow.gui.run.setup_panel import SetupPanel
+from napari_morphflow.gui.view.layers import unwrapped
+from napari_morphflow.gui.view.run_view import RunView, run_view_of
+from napari_morphflow.gui.view.scan_layers import make_way
+from napari_morphflow.gui.widgets import Message, button, folded, row, scrolling
+
+_SCANS, _RESULT = 0, 1
+_PROGRESS_STEPS = 1000
+
+
+class RunDock(QWidget):
+    """Two pages, for the scans and for the result, above the controls of the job in hand."""
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__()
+        self._viewer = viewer = unwrapped(napari_viewer)
+        self.view = run_view_of(viewer) or RunView(viewer)
+        self.controller = controller = Controller(self.view, self)
+        self.setup = SetupPanel(viewer)
+        self.pyramid = PyramidControls(viewer, self.setup, self)
+        self.result = ResultPanel(controller, self, self._locate_folder, self._use_picked_scans)
+        self.pages = QTabWidget()
+        self.pages.addTab(scrolling(self.setup, folded("Pyramid levels", self.pyramid)), "Scans")
+        self.pages.addTab(scrolling(self.result), "Result")
+
+        self.run_button = button("Run", "Measure how the ticked scans deformed.", self._run)
+        self.cancel_button = button("Cancel", "Stop. Finished stages are kept.", self._cancel)
+        self.open_button = button("Open…", "Open a saved run.", self._open)
+        self.save_button = button("Save…", "Save the run, its cracks and scanlines.", self._save)
+        self.export = ExportButton(viewer)
+        self.progress = QProgressBar()
+        self.progress.setRange(0, _PROGRESS_STEPS)
+        self.status = Message()
+
+        self._working = row(self.progress, self.cancel_button)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(4, 4, 4, 4)
+        layout.addWidget(self.pages, stretch=1)
+        for widget in (self.status, self._working, self.run_button):
+            layout.addWidget(widget)
+        layout.addWidget(row(self.open_button, self.save_button))
+        layout.addWidget(self.export)
+
+        for signal in (controller.warned, self.setup.complained, self.result.maps.complained):
+            signal.connect(self.status.warn)
+        for signal in (controller.job.started, controller.job.ended, self.view.changed):
+            signal.connect(self._enable)
+        controller.said.connect(self.status.say)
+        controller.job.started.connect(self._on_start)
+        controller.job.progressed.connect(self._on_progress)
+        controller.began.connect(self._on_new_run)
+        controller.opened.connect(self._on_opened)
+        self.setup.picker.resized.connect(controller.resize)
+        self.result.refine.requested.connect(self._refine)
+        self._enable()
+        self.pages.setCurrentIndex(_RESULT if self.view.stages else _SCANS)
+
+    def sizeHint(self) -> QSize:
+        return QSize(340, 640)
+
+    def open(self, path: Path) -> None:
+        if self.controller.job.running:
+            self.status.warn(f"{path} was not opened. Wait for the job in hand, or cancel it.")
+        else:
+            self.controller.open(path)
+
+    def _run(self) -> None:
+        try:
+            self.controller.run(self.setup.request())
+        except ValueError as error:
+            self.status.warn(str(error))
+
+    def _refine(self, boxes: list[Box] | None) -> None:
+        self.controller.refine(boxes, self.setup.machine())
+
+    def _cancel(self) -> None:
+        self.controller.job.cancel()
+        self.cancel_button.setEnabled(False)
+        self.status.say("Cancelling…")
+
+    def _open(self) -> None:
+        if path := dialogs.choose_folder(self, "Open a saved run"):
+            self.open(path)
+
+    def _save(self) -> None:
+        path = dialogs.choose_run_name(self, "Save the run", self.controller.path or "run")
+        if path is not None and dialogs.may_write(self, path):
+            self.controller.save(path)
+
+    def _locate_folder(self) -> None:
+        if folder := dialogs.choose_folder(self, "The folder that holds the scans"):
+            self.controller.locate_scans(folder)
+
+    def _use_picked_scans(self) -> None:
+        try:
+            self.controller.locate_scans(self.setup.request().scans)
+        except ValueError as error:
+            self.status.warn(str(error))
+
+    def _on_start(self) -> None:
+        self.progress.setValue(0)
+        self.cancel_button.setEnabled(True)
+        self.status.say("Working…")
+
+    def _on_progress(self, fraction: float, message: str) -> None:
+        self.progress.setValue(round(fraction * _PROGRESS_STEPS))
+        if message and self.cancel_button.isEnabled() and message != self.status.text():
+            self.status.say(message)
+
+    def _on_new_run(self) -> None:
+        make_way(self._viewer)
+        self.pages.setTabEnabled(_RESULT, True)
+        self.pages.setCurrentIndex(_RESULT)
+
+    def _on_opened(self) -> None:
+        self.setup.restore(self.view.stages, self.view.placement)
+        self._on_new_run()
+        for name, wanted in (("Cracks", self.view.cracks), ("Scanlines", self.view.scanlines)):
+            if wanted:
+                open_dock(self._viewer, name)
+        if (dock := self.parentWidget()) is not None:
+            dock.raise_()
+
+    def _enable(self) -> None:
+        busy = self.controller.job.running
+        self._working.setVisible(busy)
+        self.run_button.setVisible(not busy)
+        for widget in (
+            self.setup.picker.voxel_size,
+            self.open_button,
+            self.result.refine,
+            self.result.locate_folder,
+            self.result.use_picked,
+        ):
+            widget.setEnabled(not busy)
+        self.save_button.setEnabled(not busy and bool(self.view.stages))
+        self.pages.setTabEnabled(_RESULT, bool(self.view.stages or self.view.partial) or busy)

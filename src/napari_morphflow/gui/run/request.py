@@ -1,0 +1,87 @@
+"""Everything that a press of Run asks for, taken out of the widgets."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from napari_morphflow.core.blocks import Array, Box
+from napari_morphflow.core.monitor import Monitor, phase
+from napari_morphflow.gui.view.placement import Placement
+from napari_morphflow.io.volume import Volume
+from napari_morphflow.pipeline.cracks import Cracks, track_cracks
+from napari_morphflow.pipeline.engine.resources import needs_store
+from napari_morphflow.pipeline.parameters import Parameters
+from napari_morphflow.pipeline.refine import refine
+from napari_morphflow.pipeline.result import Result
+from napari_morphflow.pipeline.series import estimate_series
+
+
+@dataclass(frozen=True, kw_only=True)
+class Machine:
+    """Where a run is computed and kept."""
+
+    memory_limit: str | None = None
+    scheduler: str | None = None
+    output: Path | None = None
+    overwrite: bool = False
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunRequest:
+    scans: list[Volume]
+    labels: list[str]
+    loads: list[float | None]
+    mask: Array | None
+    parameters: Parameters
+    machine: Machine
+    placement: Placement
+    has_stage_axis: bool
+
+    def run(self, monitor: Monitor) -> list[Result]:
+        return list(
+            estimate_series(
+                self.scans,
+                self.parameters,
+                self.mask,
+                labels=self.labels,
+                loads=self.loads,
+                output=self.machine.output,
+                overwrite=self.machine.overwrite,
+                memory_limit=self.machine.memory_limit,
+                scheduler=self.machine.scheduler,
+                monitor=monitor,
+            )
+        )
+
+
+def refine_stages(
+    stages: Sequence[Result],
+    boxes: Sequence[Box] | None,
+    cracks: Sequence[Cracks] | None,
+    machine: Machine,
+) -> list[Result]:
+    """Refine all stages in the same boxes, so that a crack is sharp before it is found, too."""
+    searching = 0.2 if boxes is None and cracks is None else 0.0
+    if boxes is None:
+        with phase(0, searching):
+            found = cracks or track_cracks(stages)
+        boxes = list(dict.fromkeys(box for stage in found for box in stage.boxes()))
+    if not boxes:
+        raise ValueError("No crack was found to refine around. Draw a box, or run at Full.")
+    edges = np.linspace(searching, 1, len(stages) + 1).tolist()
+    refined = []
+    for index, stage in enumerate(stages):
+        options = asdict(replace(machine, output=_refined_path(stages, index, machine)))
+        with phase(edges[index], edges[index + 1], stage.label if len(stages) > 1 else ""):
+            refined.append(refine(stage, boxes, **options))
+    return refined
+
+
+def _refined_path(stages: Sequence[Result], index: int, machine: Machine) -> Path | None:
+    """Return a place beside the preview's, if full resolution would not fit in memory."""
+    full, path = stages[0].parameters.replace(end_level=0), machine.output
+    if path is None or not needs_store(stages[0].shape, full, len(stages), machine.memory_limit):
+        return None
+    return path.with_stem(f"{path.stem}-refined" + (f"-{index + 1}" if len(stages) > 1 else ""))

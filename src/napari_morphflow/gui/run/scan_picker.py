@@ -1,0 +1,182 @@
+"""Choosing the reference, the loading stages and the mask from the viewer's layers."""
+
+import re
+from collections.abc import Sequence
+
+from napari.components import ViewerModel
+from napari.layers import Layer
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QWidget
+
+from napari_morphflow.core.blocks import VoxelSize
+from napari_morphflow.gui.run.stage_table import StageRow, StageTable
+from napari_morphflow.gui.view.layers import slice_along
+from napari_morphflow.gui.view.placement import Placement
+from napari_morphflow.gui.view.scan_layers import Scan, masks_in, scans_in, set_voxel_size
+from napari_morphflow.gui.widgets import (
+    Message,
+    button,
+    column,
+    labelled,
+    line_edit,
+    narrow_combo,
+    read_number,
+    row,
+    set_choices,
+)
+
+_NO_SCANS = "Drop your scans on napari, or try File > Open Sample > Cracking concrete."
+_NO_SIZE = "The reference states no voxel size. Type it above, or results will be in voxels."
+
+
+class ScanPicker(QWidget):
+    changed = Signal()
+    resized = Signal(str, object, object)  # The reference, and its placement before and after
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        super().__init__()
+        self._viewer = viewer
+        self._shown_size = ""
+        self.reference = narrow_combo("The scan before loading. All maps lie on it.")
+        self.stages = StageTable()
+        self.earlier = button("Earlier", "Move the selected stage up.", lambda: self._move(-1))
+        self.later = button("Later", "Move the selected stage down.", lambda: self._move(1))
+        self.mask_layer = narrow_combo(
+            "A layer that is not zero in the specimen. Without one, air is found and left out."
+        )
+        self.voxel_size = line_edit(
+            "not known", "The edge of a voxel in µm: one number, or three for z, y and x."
+        )
+        self.notes = Message()
+
+        self._order = row(self.earlier, self.later)
+        column(
+            self,
+            labelled(("Reference", self.reference)),
+            self.stages,
+            self._order,
+            labelled(("Mask", self.mask_layer), ("Voxel size (µm)", self.voxel_size)),
+            self.notes,
+        )
+
+        self.reference.currentIndexChanged.connect(self.refresh)
+        self.mask_layer.currentIndexChanged.connect(self.refresh)
+        self.stages.changed.connect(self._describe)
+        self.voxel_size.editingFinished.connect(self._on_size_typed)
+        events = viewer.layers.events
+        for event in (events.inserted, events.removed, events.renamed):
+            event.connect(self._on_layers, position="last")
+        self.refresh()
+
+    @property
+    def reference_scan(self) -> Scan | None:
+        return self.reference.currentData()
+
+    @property
+    def layers(self) -> list[Layer]:
+        """The chosen layers, each once."""
+        scans = [self.reference_scan, *(stage.scan for stage in self.stages.used)]
+        layers = [scan.layer for scan in scans if scan] + [self.mask_layer.currentData()]
+        return [layer for layer in dict.fromkeys(layers) if layer is not None]
+
+    def choose(self, reference: Scan, stages: Sequence[StageRow]) -> None:
+        scans = scans_in(self._viewer)
+        self.mask_layer.setCurrentIndex(0)
+        self.reference.setCurrentIndex(scans.index(reference))
+        others = [scan for scan in scans if all(scan != stage.scan for stage in stages)]
+        self.stages.rows = [*stages, *(StageRow(scan, used=False) for scan in others)]
+        self.refresh()
+
+    def apply_voxel_size(self) -> None:
+        """Give the typed size to the scans, unless their own files state another."""
+        scan, size = self.reference_scan, read_voxel_size(self.voxel_size.text())
+        if scan is None or not scan.is_volume:
+            return
+        before = Placement.of_layer(scan.layer).voxel_size
+        if size is None or self.voxel_size.text() == self._shown_size:
+            size = before
+        if size is not None:
+            alike = [
+                layer
+                for layer in masks_in(self._viewer)
+                if layer.ndim >= 3
+                and (layer in self.layers or Scan(layer).shape == scan.shape)
+                and Placement.of_layer(layer).voxel_size in (None, before)
+            ]
+            dims = self._viewer.dims
+            steps, placement = dims.current_step, Placement.of_layer(scan.layer)
+            set_voxel_size(alike, size)
+            if size != before:
+                self.resized.emit(scan.name, placement, Placement.of_layer(scan.layer))
+                dims.current_step = steps
+                self._viewer.reset_view()
+        self._shown_size = ""
+        self._describe()
+
+    def refresh(self) -> None:
+        scans, masks = scans_in(self._viewer), masks_in(self._viewer)
+        set_choices(self.reference, [(scan.name, scan) for scan in scans])
+        set_choices(self.mask_layer, [("None", None), *((layer.name, layer) for layer in masks)])
+        for layer in masks:
+            layer.events.scale.connect(self._describe)
+            layer.events.units.connect(self._describe)
+            layer.events.data.connect(self.refresh)
+        if (scan := self.reference_scan) is not None and "slice_axis" in scan.layer.metadata:
+            slice_along(self._viewer, scan.layer.metadata.pop("slice_axis"))
+        mask = self.mask_layer.currentData()
+        self.stages.offer(
+            [s for s in scans if s != self.reference_scan and s.layer is not mask],
+            self.reference_scan,
+        )
+
+    def _on_layers(self) -> None:
+        # Results come and go during a run, and must not disturb what the user is typing.
+        names = [(layer.name, layer) for layer in masks_in(self._viewer)]
+        combo = self.mask_layer
+        if names != [(combo.itemText(i), combo.itemData(i)) for i in range(1, combo.count())]:
+            self.refresh()
+
+    def _move(self, places: int) -> None:
+        self.stages.move_selected(places)
+
+    def _on_size_typed(self) -> None:
+        try:
+            self.apply_voxel_size()
+        except ValueError as error:
+            self.notes.warn(str(error))
+
+    def _describe(self) -> None:
+        scan = self.reference_scan
+        size = Placement.of_layer(scan.layer).voxel_size if scan and scan.is_volume else None
+        if (text := voxel_size_text(size)) != self._shown_size:
+            self._shown_size = text
+            self.voxel_size.setText(text)
+            self._viewer.canvas.overlays.scale_bar.visible |= size is not None
+        scans = [scan, *(stage.scan for stage in self.stages.used)] if scan else []
+        notes = list(dict.fromkeys(note for each in scans for note in each.notes))
+        if scan is None:
+            notes = [_NO_SCANS]
+        elif size is None and scan.is_volume:
+            notes.insert(0, _NO_SIZE)
+        self.notes.say("\n".join(notes))
+        self._order.setVisible(len(self.stages.rows) > 1)
+        self.changed.emit()
+
+
+def read_voxel_size(text: str) -> VoxelSize | None:
+    """Read one size or three. A comma is a decimal comma, unless a space follows it."""
+    words = re.split(r"(?:,\s|[\s;x×])+", re.sub(r"[µμu]m", "", text).strip())
+    sizes = [read_number(word, "The voxel size") or 0.0 for word in words if word]
+    if not sizes:
+        return None
+    if len(sizes) not in (1, 3) or min(sizes) <= 0:
+        raise ValueError(
+            f"The voxel size is {text.strip()!r}. Type one number above 0, or three for z, y, x."
+        )
+    z, y, x = sizes * (3 // len(sizes))
+    return z, y, x
+
+
+def voxel_size_text(size: VoxelSize | None) -> str:
+    edges = [f"{edge:.6g}" for edge in size or ()]
+    return " × ".join(edges[:1] if len(set(edges)) == 1 else edges)

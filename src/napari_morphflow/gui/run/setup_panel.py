@@ -1,0 +1,217 @@
+"""The first page of the main dock: what to measure, and how."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from napari.components import ViewerModel
+from qtpy.QtCore import QSignalBlocker, Signal
+from qtpy.QtWidgets import QWidget
+
+from napari_morphflow.gui import dialogs
+from napari_morphflow.gui.run.parameter_form import ParameterForm
+from napari_morphflow.gui.run.request import Machine, RunRequest
+from napari_morphflow.gui.run.scan_picker import ScanPicker
+from napari_morphflow.gui.run.stage_table import StageRow
+from napari_morphflow.gui.view.placement import Placement
+from napari_morphflow.gui.view.scan_layers import mask_of, open_scan
+from napari_morphflow.gui.widgets import (
+    Message,
+    button,
+    column,
+    folded,
+    labelled,
+    line_edit,
+    narrow_combo,
+    resolution_name,
+    row,
+    set_choices,
+)
+from napari_morphflow.pipeline.engine.resources import (
+    Resources,
+    check_memory,
+    memory_needed,
+    needs_store,
+)
+from napari_morphflow.pipeline.levels import step_of
+from napari_morphflow.pipeline.parameter_file import read_parameters, write_parameters
+from napari_morphflow.pipeline.parameters import Parameters
+from napari_morphflow.pipeline.result import Result
+
+_END_LEVELS = (9, 6, 3, 0)
+
+
+class SetupPanel(QWidget):
+    complained = Signal(str)
+
+    def __init__(self, viewer: ViewerModel) -> None:
+        super().__init__()
+        self._viewer = viewer
+        self.picker = ScanPicker(viewer)
+        self.form = ParameterForm()
+        self.resolution = narrow_combo(
+            "A preview is quick, and shows whether and where the specimen has cracked. "
+            "You can refine it afterwards."
+        )
+        self.memory = Message()
+        self.output = line_edit(
+            "not needed",
+            "A folder (.zarr) into which the run is written as it goes. It lets a run be larger "
+            "than the memory, and go on where it was interrupted.",
+        )
+        self.memory_limit = line_edit("automatic", "The most memory to use, such as 4GB.")
+        self.scheduler = line_edit(
+            "this computer",
+            "The address of a Dask scheduler on a trusted network, such as tcp://node1:8786.",
+        )
+        self.browse = button("…", "Choose where to write the run.", self._browse)
+        self.advanced = folded("Advanced", self._advanced_part())
+
+        self._output_row = labelled(("Write to", row(self.output, self.browse)))
+        resolution = labelled(("Resolution", self.resolution))
+        column(self, self.picker, resolution, self.memory, self._output_row, self.advanced)
+
+        self.resolution.currentIndexChanged.connect(self._on_resolution)
+        for signal in (
+            self.picker.changed,
+            self.form.changed,
+            self.advanced.toggled,
+            self.output.textChanged,
+            self.memory_limit.editingFinished,
+        ):
+            signal.connect(self._describe)
+        self._describe()
+
+    def machine(self) -> Machine:
+        output = self.output.text().strip().strip('"')
+        return Machine(
+            memory_limit=self.memory_limit.text().strip() or None,
+            scheduler=self.scheduler.text().strip() or None,
+            output=Path(output).expanduser() if output else None,
+        )
+
+    def request(self) -> RunRequest:
+        """Return the run that the page describes, or raise a ValueError that says what is amiss."""
+        picker = self.picker
+        picker.apply_voxel_size()
+        reference, stages = picker.reference_scan, picker.stages.used
+        if reference is None:
+            raise ValueError("There are no scans. Open a reference and a deformed scan first.")
+        scans = [reference.volume(), *(stage.scan.volume() for stage in stages)]
+        if not stages:
+            raise ValueError("No deformed scan is ticked. Open one, and tick it in the table.")
+        mask = picker.mask_layer.currentData()
+        return RunRequest(
+            scans=scans,
+            labels=[stage.label or stage.scan.name for stage in stages],
+            loads=[stage.load_value() for stage in stages],
+            mask=None if mask is None else mask_of(mask),
+            parameters=self.form.parameters(),
+            machine=self.machine(),
+            placement=Placement.of_layer(reference.layer),
+            has_stage_axis=len(stages) > 1 or reference.frame is not None,
+        )
+
+    def restore(self, stages: Sequence[Result], placement: Placement) -> None:
+        """Describe the run that gave these results, as far as its scans are at hand."""
+        self.form.set_parameters(stages[0].parameters)
+        volumes = [stages[0].reference, *(stage.deformed for stage in stages)]
+        if None not in volumes:
+            names = ["Reference", *(stage.label or "Deformed" for stage in stages)]
+            reference, *scans = (
+                open_scan(self._viewer, volume, placement, name)
+                for volume, name in zip(filter(None, volumes), names, strict=True)
+            )
+            rows = [StageRow.of(scan, stage) for scan, stage in zip(scans, stages, strict=True)]
+            self.picker.choose(reference, rows)
+
+    def _advanced_part(self) -> QWidget:
+        self.defaults = self._setter("Defaults", "Use the default parameters.", Parameters)
+        self.paper = self._setter(
+            "Paper's", "Use the values of the MorphFlow paper, with no additions.", Parameters.paper
+        )
+        self.load_parameters = button("Load…", "Read the parameters from a file.", self._load)
+        self.save_parameters = button(
+            "Save…", "Write the parameters to a file, which the command line reads too.", self._save
+        )
+        return column(
+            QWidget(),
+            labelled(("Memory limit", self.memory_limit), ("Scheduler", self.scheduler)),
+            row(self.defaults, self.paper, self.load_parameters, self.save_parameters),
+            self.form,
+        )
+
+    def _setter(self, text: str, tooltip: str, make: Callable[..., Parameters]) -> QWidget:
+        return button(
+            text,
+            tooltip,
+            lambda: self.form.set_parameters(make(end_level=self.resolution.currentData())),
+        )
+
+    def _on_resolution(self) -> None:
+        self.form.editors["end_level"].value = str(self.resolution.currentData())
+
+    def _describe(self) -> None:
+        on_disk = False
+        with suppress(ValueError):  # A bad end level is reported below.
+            self._show_resolution(Parameters(end_level=self.form.editors["end_level"].value))
+        try:
+            on_disk = self._show_memory(self.form.parameters())
+        except ValueError as error:
+            self.memory.warn(str(error))
+        self.output.setPlaceholderText("choose a folder" if on_disk else "not needed")
+        self._output_row.setVisible(
+            on_disk or self.advanced.isExpanded() or bool(self.output.text())
+        )
+
+    def _show_resolution(self, parameters: Parameters) -> None:
+        levels = sorted({*_END_LEVELS, parameters.end_level}, reverse=True)
+        set_choices(self.resolution, [(resolution_name(step_of(n)), n) for n in levels])
+        with QSignalBlocker(self.resolution):
+            self.resolution.setCurrentIndex(levels.index(parameters.end_level))
+
+    def _show_memory(self, parameters: Parameters) -> bool:
+        """Say what the run will take, and return whether it only fits on disk."""
+        scan, stages = self.picker.reference_scan, len(self.picker.stages.used)
+        if scan is None or not scan.is_volume or not stages:
+            self.memory.say("")
+            return False
+        machine, job = self.machine(), (scan.shape, parameters, stages)
+        on_disk = needs_store(*job, memory_limit=machine.memory_limit)
+        to_store = machine.output is not None
+        if on_disk and not to_store:
+            self.memory.warn(
+                "Too large for the memory. Choose where to write it, or a coarser resolution."
+            )
+        else:
+            check_memory(*job, Resources(machine.memory_limit, machine.scheduler), to_store)
+            size = memory_needed(*job, to_store=to_store, memory_limit=machine.memory_limit)
+            self.memory.say(f"Takes about {_size_text(size)} of memory.")
+        return on_disk
+
+    def _browse(self) -> None:
+        suggestion = self.machine().output or "run"
+        path = dialogs.choose_run_name(self, "Write the run to", suggestion)
+        if path is not None:
+            self.output.setText(str(path))
+
+    def _load(self) -> None:
+        try:
+            if path := dialogs.choose_file(self, "Load parameters", dialogs.PARAMETER_FILES):
+                self.form.set_parameters(read_parameters(path))
+        except (ValueError, OSError) as error:
+            self.complained.emit(str(error))
+
+    def _save(self) -> None:
+        try:
+            parameters = self.form.parameters()
+            kinds = dialogs.PARAMETER_FILES
+            path = dialogs.choose_new(self, "Save parameters", "parameters.toml", kinds)
+            if path is not None and dialogs.may_write(self, path):
+                write_parameters(parameters, path)
+        except (ValueError, OSError) as error:
+            self.complained.emit(str(error))
+
+
+def _size_text(size: int) -> str:
+    return f"{size / 1e9:.1f} GB" if size > 995e6 else f"{max(round(size / 1e7), 1) * 10} MB"

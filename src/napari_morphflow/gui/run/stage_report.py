@@ -1,0 +1,76 @@
+"""How far to trust the stage on view: its warnings, quality measures and noise floor."""
+
+from qtpy.QtWidgets import QWidget
+
+from napari_morphflow.gui.run.controller import Controller
+from napari_morphflow.gui.view.map_data import has_scans
+from napari_morphflow.gui.widgets import Message, button, column
+from napari_morphflow.gui.worker import Job
+from napari_morphflow.pipeline.result import Result
+
+_ON_REFERENCE = "This is the reference. Move the stage slider to see the maps."
+
+
+class StageReport(QWidget):
+    def __init__(self, controller: Controller, dock: QWidget) -> None:
+        super().__init__()
+        self._controller, self._view = controller, controller.view
+        self._described: Result | None = None
+        self.title, self.warnings, self.quality, self.noise = (Message(self) for _ in range(4))
+        self.measure_noise = button(
+            "Noise floor",
+            "If there was no load between the reference and this stage, its field is pure error: "
+            "report the bias and the scatter.",
+            self._measure_noise,
+        )
+        self.quality_job, self.noise_job = Job(dock), Job(dock)
+        self.quality_job.succeeded.connect(self.quality.say)
+        self.quality_job.failed.connect(self.quality.warn)
+        self.noise_job.succeeded.connect(self.noise.say)
+        self.noise_job.failed.connect(self.noise.warn)
+
+        # The warnings are left out, for the top of the page.
+        column(self, self.title, self.quality, self.measure_noise, self.noise)
+        for signal in (self._view.changed, self._view.stage_changed, controller.job.ended):
+            signal.connect(self.refresh)
+        self.refresh()
+
+    def refresh(self) -> None:
+        view = self._view
+        stage = view.stages[view.stage] if 0 < view.position <= len(view.stages) else None
+        self.title.say(_title(stage) if stage else "" if view.position else _ON_REFERENCE)
+        self.warnings.warn("\n".join(_warnings(view.stages)))
+        self.measure_noise.setVisible(stage is not None)
+        if stage is not self._described:
+            self._described = None
+            for job, message in ((self.quality_job, self.quality), (self.noise_job, self.noise)):
+                job.abandon()
+                message.say("")
+            # A run in progress needs the cores more.
+            if stage is not None and not self._controller.job.running:
+                self._described = stage
+                if has_scans([stage]):
+                    self.quality.say("Measuring the quality…")
+                    self.quality_job.start(lambda _: stage.quality().summary)
+
+    def _measure_noise(self) -> None:
+        stage, gauge = self._view.stages[self._view.stage], self._controller.maps.choice.gauge
+        self.noise.say("Measuring the noise floor…")
+        self.noise_job.start(lambda _: stage.noise_floor(gauge=gauge).summary)
+
+
+def _title(stage: Result) -> str:
+    load = "" if stage.load is None else f", at load {stage.load:g}"
+    return f"Quality of {stage.label or 'the match'}{load}" if has_scans([stage]) else ""
+
+
+def _warnings(stages: list[Result]) -> list[str]:
+    """Return those of every stage, so that none hides behind the slider."""
+    labels: dict[str, list[str]] = {}
+    for stage in stages:
+        for warning in stage.warnings:
+            labels.setdefault(warning, []).append(stage.label)
+    return [
+        warning if len(named) == len(stages) else f"{', '.join(named)}: {warning}"
+        for warning, named in labels.items()
+    ]

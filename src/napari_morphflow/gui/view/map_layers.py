@@ -1,0 +1,86 @@
+"""Keeping the scan, the map and the arrows of a run up to date in the viewer."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+from napari.layers import Layer
+from qtpy.QtCore import QObject, Signal
+from qtpy.QtWidgets import QWidget
+
+from napari_morphflow.gui.view.map_data import Display, LayerPlan, MapChoice, choice_of
+from napari_morphflow.gui.view.run_view import METADATA_KEY, RunView
+from napari_morphflow.gui.worker import Job
+
+_KEYS = ("scan", "map", "refined", "arrows")
+
+
+class MapLayers(QObject):
+    """Prepares the layers in a thread, then updates them in place."""
+
+    drawn = Signal()
+
+    def __init__(self, view: RunView, dock: QWidget) -> None:
+        QObject.__init__(self, dock)
+        self.view = view
+        self.job = Job(dock)
+        self._reveal = False
+        self._behind = False
+        self.job.succeeded.connect(self._draw)
+        view.changed.connect(self.refresh)
+        view.partial_changed.connect(self._catch_up)
+
+    @property
+    def choice(self) -> MapChoice:
+        return choice_of(self.view)
+
+    def choose(self, **changes: Any) -> None:
+        self.view.state["maps"] = asdict(replace(self.choice, **changes))
+        self._reveal = True  # Even if its layer is hidden
+        self.refresh()
+
+    def refresh(self) -> None:
+        view, choice = self.view, self.choice
+        stages = list(view.stages)
+        # A change between stages needs both on one grid.
+        if view.partial is not None and not (stages and choice.increment):
+            stages.append(view.partial)
+        display = Display(stages, choice, view.raw, view.has_stage_axis)
+        self._behind = False
+        self.job.start(lambda _: display.plans() if stages else dict.fromkeys(_KEYS))
+
+    def keep(self) -> None:
+        """Copy the map on view into a layer of its own, which later choices leave alone."""
+        if (layer := self.view.layers.get("map")) is not None:
+            data, options, kind = layer.as_layer_data_tuple()
+            options.update(name=f"{layer.name} kept", metadata={METADATA_KEY: None}, visible=False)
+            layers = self.view.viewer.layers
+            layers.insert(layers.index(layer), Layer.create(data, options, kind))
+
+    def _catch_up(self) -> None:
+        # Starting afresh for each of several quick fields would show none of them.
+        if self.job.running:
+            self._behind = True
+        else:
+            self.refresh()
+
+    def _draw(self, plans: dict[str, LayerPlan | None]) -> None:
+        view = self.view
+        for key, plan in plans.items():
+            if plan is None:
+                view.layers.remove(key)
+                continue
+            before = view.layers.get(key)
+            options = plan.options | view.layer_options(plan.step, plan.first_stage)
+            layer = view.layers.show(key, plan.kind, plan.data, **options)
+            is_new = layer is not before
+            if key == "map":
+                layer.colorbar.visible |= is_new
+                if self._reveal and not layer.visible:
+                    layer.visible = True
+                self._reveal = False
+            if is_new and key == "scan" and (above := view.layers.get("map")) is not None:
+                layers = view.viewer.layers
+                layers.move(layers.index(layer), layers.index(above))
+        self.drawn.emit()
+        if self._behind:
+            self.refresh()

@@ -1,0 +1,186 @@
+"""The large arrays of a saved run: plain Zarr arrays whose chunk files are used directly.
+
+The zarr library reads whole chunks, so one slice of a field would cost 64 slices, and a block
+with a halo 27 blocks. These arrays are uncompressed, and mapping their chunks costs only the
+pages that are touched.
+"""
+
+import itertools
+import json
+import math
+import os
+import time
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from dask.array.slicing import normalize_index
+from numpy.typing import DTypeLike
+
+from napari_morphflow.core.blocks import Shape, grid_shape
+from napari_morphflow.io.readers.checks import UnreadableFile
+from napari_morphflow.io.readers.file_array import FileArray
+
+CHUNK = 64
+PART_SUFFIX = ".part"
+
+_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}]
+_Slices = tuple[slice, ...]
+
+
+def write_atomically(path: Path, content: Any, *, flush: bool = False) -> None:
+    """Write bytes so that the file is never seen half-written, even if the process is killed."""
+    part = path.with_name(f".{uuid.uuid4().hex[:12]}{PART_SUFFIX}")
+    try:
+        with part.open("wb") as file:
+            file.write(content)
+            if flush:
+                file.flush()
+                os.fsync(file.fileno())
+        _rename(part, path)
+    finally:
+        part.unlink(missing_ok=True)
+
+
+def _rename(source: Path, target: Path) -> None:
+    # Windows refuses for a moment while a reader or a virus scanner has the target open.
+    for pause in (0.01, 0.1, 0.5):
+        try:
+            os.replace(source, target)
+        except PermissionError:
+            time.sleep(pause)
+        else:
+            return
+    os.replace(source, target)
+
+
+def write_node(folder: Path, node_type: str, *, flush: bool = False, **content: Any) -> None:
+    """Write the metadata that makes a folder a Zarr group or array."""
+    text = json.dumps({"zarr_format": 3, "node_type": node_type, **content}, indent=1)
+    folder.mkdir(parents=True, exist_ok=True)
+    write_atomically(folder / "zarr.json", text.encode(), flush=flush)
+
+
+def bytes_on_disk(shape: Shape, dtype: DTypeLike) -> int:
+    """Return the size of a stored array. Chunks at the far edges are stored whole."""
+    chunks = _chunk_shape(shape)
+    return math.prod(grid_shape(shape[-3:], CHUNK)) * math.prod(chunks) * np.dtype(dtype).itemsize
+
+
+def _chunk_shape(shape: Shape) -> Shape:
+    return (*shape[:-3], *(min(size, CHUNK) for size in shape[-3:]))
+
+
+class StoredArray(FileArray):
+    """An array of a saved run, with (z, y, x) as its last axes."""
+
+    def __init__(self, path: str | os.PathLike[str], *, growing: bool = False) -> None:
+        """Open an array. Only a growing one can be written, and may lack chunks, which read 0."""
+        metadata = json.loads(Path(path, "zarr.json").read_bytes())
+        if [codec["name"] for codec in metadata["codecs"]] != ["bytes"]:
+            raise ValueError(f"{path} was rewritten by another program. Use the original.")
+        dtype = np.dtype("bool" if metadata["attributes"]["mask"] else metadata["data_type"])
+        super().__init__(Path(path).absolute(), metadata["shape"], dtype)
+        self.chunks: Shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
+        self.growing = growing
+
+    @classmethod
+    def create(cls, path: str | os.PathLike[str], shape: Shape, dtype: DTypeLike) -> Self:
+        """Make a growing array, or reopen the one at `path` with the chunks that it has."""
+        is_mask = np.dtype(dtype) == bool
+        shape = tuple(int(size) for size in shape)
+        if not Path(path, "zarr.json").exists():
+            write_node(
+                Path(path),
+                "array",
+                shape=shape,
+                # OME-Zarr wants whole numbers in a label image.
+                data_type="uint8" if is_mask else np.dtype(dtype).name,
+                chunk_grid={
+                    "name": "regular",
+                    "configuration": {"chunk_shape": _chunk_shape(shape)},
+                },
+                chunk_key_encoding={"name": "default", "configuration": {"separator": "/"}},
+                fill_value=0,
+                codecs=_CODECS,
+                dimension_names=[None, "c", "z", "y", "x"][-len(shape) :],
+                attributes={"mask": bool(is_mask)},
+            )
+        array = cls(path, growing=True)
+        if (array.shape, array.dtype) != (shape, np.dtype(dtype)):
+            raise ValueError(f"{path} holds an array of {array.shape}, not one of {shape}.")
+        return array
+
+    def read_into(self, out: np.ndarray, box: _Slices) -> None:
+        spans = [range(size)[span] for size, span in zip(self.shape, box, strict=True)]
+        for file, in_chunk, in_block in self._pieces(spans):
+            out[in_block] = self._chunk(file)[in_chunk]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        """Write by numbers and forward slices, each chunk atomically.
+
+        Two writers must not share a chunk.
+        """
+        if not self.growing:
+            raise ValueError("A saved run is read-only. Change a copy, made with numpy.array.")
+        index = normalize_index(key, self.shape)
+        picked = [range(size)[entry] for size, entry in zip(self.shape, index, strict=True)]
+        spans = [span if isinstance(span, range) else range(span, span + 1) for span in picked]
+        if any(span.step < 0 for span in spans):
+            raise IndexError("A stored array is written by forward slices only.")
+        block = np.broadcast_to(value, [len(span) for span in picked if isinstance(span, range)])
+        block = block.reshape([len(span) for span in spans])
+        for file, in_chunk, in_block in self._pieces(spans):
+            piece = block[in_block]
+            if piece.shape == self.chunks:
+                chunk = np.ascontiguousarray(piece, self._stored_type)
+            else:
+                chunk = np.array(self._chunk(file), order="C")
+                chunk[in_chunk] = piece
+            file.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(file, chunk.data)
+
+    def fill_gaps(self) -> None:
+        """Write the chunks that never were, so that from now on a missing one means damage."""
+        for file, _, _ in self._pieces([range(size) for size in self.shape]):
+            if not file.exists():
+                file.parent.mkdir(parents=True, exist_ok=True)
+                write_atomically(file, np.zeros(self.chunks, self.dtype).data)
+
+    @property
+    def _stored_type(self) -> np.dtype:
+        return self.dtype.newbyteorder("<")
+
+    def _chunk(self, file: Path) -> np.ndarray:
+        try:
+            # A plain str: for a Path, NumPy spends time resolving links.
+            return np.memmap(str(file), self._stored_type, "r", shape=self.chunks)
+        except (FileNotFoundError, ValueError) as error:
+            if self.growing and isinstance(error, FileNotFoundError):
+                return np.broadcast_to(np.zeros((), self._stored_type), self.chunks)
+            raise UnreadableFile(
+                file,
+                "this part of a saved run is missing or cut short. If the run was moved or "
+                "replaced, open it again. If it is a copy, copy it again.",
+            ) from None
+
+    def _pieces(self, spans: list[range]) -> Iterator[tuple[Path, _Slices, _Slices]]:
+        """Yield each chunk's file, with the selected part in the chunk and in the selection."""
+        along_axes = [_cut(span, edge) for span, edge in zip(spans, self.chunks, strict=True)]
+        for piece in itertools.product(*along_axes):
+            numbers, in_chunk, in_block = zip(*piece, strict=True)
+            yield self.path.joinpath("c", *numbers), in_chunk, in_block
+
+
+def _cut(span: range, edge: int) -> list[tuple[str, slice, slice]]:
+    pieces = []
+    done = 0
+    while done < len(span):
+        number, first = divmod(span[done], edge)
+        count = min(len(range(first, edge, span.step)), len(span) - done)
+        in_chunk = slice(first, first + (count - 1) * span.step + 1, span.step)
+        pieces.append((str(number), in_chunk, slice(done, done + count)))
+        done += count
+    return pieces

@@ -1,0 +1,193 @@
+"""How much memory a run takes, and how it is cut up to fit."""
+
+import math
+from dataclasses import dataclass
+
+import psutil
+from dask.utils import parse_bytes
+
+from napari_morphflow.core.blocks import Shape, grid_shape
+from napari_morphflow.core.parallel import thread_count
+from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, HALOS
+from napari_morphflow.io.store.arrays import CHUNK
+from napari_morphflow.pipeline.levels import check_size, level_of, levels_to_solve, step_of
+from napari_morphflow.pipeline.parameters import Parameters
+
+# Peak bytes for each sample of a grid; benchmarks/large.py prints the plan beside the truth.
+_RESULT = 13
+_LEVEL_SOLVER = 260
+_FINISHING = {8: 1700, 4: 400, 2: 220}  # the first includes the small copies of the scans
+_GRID = 100  # a solved grid without its solver
+_WINDOW = 8  # the parts of both scans that a tile reads
+_THREAD = 20e6  # the blocks that one thread works on
+_USABLE = 0.85  # the rest is for Python itself and for the allocator's waste
+_LARGEST_UNTILED = 2**25  # voxels; beyond it, tiles are as fast, and a saved run can resume
+_TILES = (192, 128, 64)
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What a run may use: memory, in bytes or as text such as "4GB", and a Dask scheduler."""
+
+    memory_limit: int | str | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        self.budget()
+
+    def budget(self) -> float:
+        free = psutil.virtual_memory().available
+        if self.memory_limit is None:
+            return float(_USABLE * free)
+        try:
+            limit = parse_bytes(self.memory_limit)
+        except (ValueError, TypeError, AttributeError, OverflowError):
+            limit = 0
+        if limit <= 0:
+            raise ValueError(
+                f'The memory limit is {self.memory_limit!r}. Give bytes, or text such as "4GB".'
+            )
+        return float(_USABLE * min(limit, free))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How a stage is cut up.
+
+    Attributes:
+        first_cell: The coarsest cell of the finishing phase.
+        last_cell: The finest cell whose field is held for the whole volume.
+        tile: The edge of the tiles in which the finer cells are solved, or 0 for no tiles.
+        workers: How many tiles this machine solves at once.
+        peak: The bytes that all this takes.
+        blend: Whether `last_cell` is itself solved in tiles, which are blended.
+    """
+
+    first_cell: int
+    last_cell: int
+    tile: int
+    workers: int
+    peak: float
+    blend: bool = False
+
+    @property
+    def halo(self) -> int:
+        return _halo(self.last_cell)
+
+
+def _halo(cell: int) -> int:
+    return HALOS[min(cell // 2, COARSEST_CELL)]
+
+
+def tile_bytes(edge: int, halo: int, step: int, shape: Shape) -> float:
+    """Return the memory that solving one tile takes."""
+
+    def voxels(margin: int) -> int:
+        return math.prod(min(edge + 2 * margin, size) for size in shape)
+
+    cell = min(max(step, 2), COARSEST_CELL)
+    solver = voxels(min(halo, HALOS[cell])) * _FINISHING[cell] / cell**3
+    return voxels(halo + 16) * _WINDOW + solver + voxels(0) * _RESULT / step**3 + _THREAD
+
+
+def _plans(
+    shape: Shape, parameters: Parameters, stages: int, to_store: bool, remote: bool
+) -> list[Plan]:
+    """Return the ways to run a stage, the best first."""
+    step, voxels, threads = step_of(parameters.end_level), math.prod(shape), thread_count()
+
+    def samples(step: int) -> int:
+        return math.prod(size + 1 for size in grid_shape(shape, step))
+
+    def whole(first: int, last: int) -> float:
+        cells = [cell for cell in (4, 2) if last <= cell]
+        needs = [samples(cell) * _FINISHING[cell] for cell in cells]
+        lifted = step_of(levels_to_solve(shape, parameters, level_of(first))[-1])
+        needs += [samples(first) * _FINISHING[8], samples(lifted) * _LEVEL_SOLVER]
+        return max(needs) + threads * _THREAD * (first / COARSEST_CELL) ** 2
+
+    result = samples(step) * _RESULT * 8 / 7  # with the coarser results
+    kept = 0 if to_store else (stages - 1) * result
+    if not parameters.finishing:
+        survey = 16 * samples(min(max(step // 2, 2), 8))
+        return [Plan(0, 0, 0, 1, kept + samples(step) * _LEVEL_SOLVER + survey + threads * _THREAD)]
+    finest = min(max(step, 2), COARSEST_CELL)
+    plans = []
+    if finest > 2 or not (remote or voxels > _LARGEST_UNTILED):
+        peak = kept + whole(COARSEST_CELL, finest) + result
+        plans.append(Plan(COARSEST_CELL, finest, 0, 1, peak))
+    # A tile writes whole chunks of the saved run, so that no two write the same one.
+    edges = [edge for edge in _TILES if edge % (CHUNK * step) == 0 or not to_store]
+    edges = [edge for edge in edges if math.prod(grid_shape(shape, edge)) >= 8] or [
+        CHUNK * step if to_store else _TILES[-1]
+    ]
+    ways = [(8, 4, False), (8, 4, True), (8, 8, False), *((n, n, False) for n in (16, 32, 64))]
+    # Blending takes longer, but it needs less memory and gives the workers more of the work.
+    for first, last, blend in ways[to_store or remote :]:
+        if last <= finest or first > max(min(shape) // 8, COARSEST_CELL):
+            continue
+        held = samples(last) * (_GRID if blend else _FINISHING[4]) + samples(first) * _FINISHING[4]
+        held += 0 if to_store else round(result)
+        for workers in sorted({threads, max(threads // 2, 1), 1}, reverse=True):
+            for edge in edges:
+                tiles = 0 if remote else workers * tile_bytes(edge, _halo(last), step, shape)
+                peak = kept + max(whole(first, first if blend else last), held + tiles)
+                plans.append(Plan(first, last, edge, workers, peak, blend))
+    return plans
+
+
+def plan_for(
+    shape: Shape, parameters: Parameters, resources: Resources, to_store: bool, stages: int = 1
+) -> Plan:
+    """Return the best plan that fits, or else the one that takes least."""
+    plans = _plans(shape, parameters, stages, to_store, resources.scheduler is not None)
+    budget = resources.budget()
+    return next((p for p in plans if p.peak <= budget), min(plans, key=lambda p: p.peak))
+
+
+def memory_needed(
+    shape: Shape,
+    parameters: Parameters,
+    stages: int = 1,
+    *,
+    to_store: bool = False,
+    memory_limit: int | str | None = None,
+) -> int:
+    """Return the bytes that a run takes, beyond those of scans that are in memory already."""
+    return int(plan_for(shape, parameters, Resources(memory_limit), to_store, stages).peak)
+
+
+def needs_store(
+    shape: Shape, parameters: Parameters, stages: int = 1, memory_limit: int | str | None = None
+) -> bool:
+    """Return whether the run fits only if it is written to disk as it goes."""
+    resources = Resources(memory_limit)
+    held, stored = (plan_for(shape, parameters, resources, on, stages) for on in (False, True))
+    return stored.peak <= resources.budget() < held.peak
+
+
+def check_memory(
+    shape: Shape, parameters: Parameters, stages: int, resources: Resources, to_store: bool
+) -> None:
+    """Refuse, before it starts, a run that cannot work."""
+    check_size(tuple(shape), parameters)
+    peak = plan_for(shape, parameters, resources, to_store, stages).peak
+    if peak <= resources.budget():
+        return
+    remedy = "Choose a coarser resolution, crop the scans, or allow more memory."
+    if not to_store and needs_store(shape, parameters, stages, resources.memory_limit):
+        remedy = "Give an output path, so that it is written to disk as it goes."
+    elif not parameters.finishing:
+        remedy += " Only runs with finishing can be solved in tiles."
+    raise too_little_memory(peak, resources, remedy)
+
+
+def too_little_memory(needed: float, resources: Resources, remedy: str) -> ValueError:
+    def size(count: float) -> str:
+        count /= _USABLE
+        return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:.3g} MB"
+
+    return ValueError(
+        f"The run needs about {size(needed)} of memory, but only {size(resources.budget())} can "
+        f"be used. {remedy}"
+    )

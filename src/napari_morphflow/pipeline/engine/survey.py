@@ -1,0 +1,177 @@
+"""The first reading of the scans, and all that follows from their small copies."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_morphflow.core.blocks import Array, Box, VoxelSize, grid_shape
+from napari_morphflow.core.monitor import phase
+from napari_morphflow.flow.affine import Affine
+from napari_morphflow.flow.finishing.data_term import ScanPair
+from napari_morphflow.flow.levels.morphflow import LevelSettings, descend
+from napari_morphflow.flow.preparation.greys import match_greys, thinned
+from napari_morphflow.flow.preparation.rigid import CONVINCING, align
+from napari_morphflow.flow.preparation.specimen import Specimen, eroded, find_specimen
+from napari_morphflow.flow.scan_window import ScanWindow
+from napari_morphflow.flow.warp import warp
+from napari_morphflow.multiscale.filters import SPLINE_TAPS, resample, smooth
+from napari_morphflow.multiscale.pyramid import GAUSSIAN, shrink, shrink_array
+from napari_morphflow.pipeline.levels import pyramid_of, step_of
+from napari_morphflow.pipeline.parameters import Parameters
+from napari_morphflow.pipeline.result import Result
+
+_SEARCH_VOXELS = 2**17  # the size at which the rigid motion is sought
+_FEWEST_SAMPLES = 10  # along an axis, for a small copy to be of use
+_GREY_COARSENING = 2
+
+
+@dataclass
+class Surveyed:
+    """One scan, its smooth copies by step, its finest pyramid level, and its range of greys."""
+
+    scan: ScanWindow
+    copies: dict[int, np.ndarray]
+    level: np.ndarray
+    low: float
+    high: float
+
+    def copy(self, step: int) -> np.ndarray:
+        if step not in self.copies:
+            self.copies[step] = shrink_array(self.copy(step // 2), GAUSSIAN)
+        return self.copies[step]
+
+
+def _read_once(data: Array, role: str, parameters: Parameters, base: int, step: int) -> Surveyed:
+    scan, ranges, gaps = ScanWindow.of(data), [], []
+
+    def read(box: Box) -> np.ndarray:
+        raw = scan.raw(box)
+        block = scan.prepare(raw)
+        gaps.append(raw.dtype.kind == "f" and not np.isfinite(raw).all())
+        ranges.append(
+            (np.fmin.reduce(block, None), np.fmax.reduce(block, None))
+            if gaps[-1] or raw.dtype.kind == "f"
+            else (block.min(), block.max())
+        )
+        return block
+
+    wanted = [(GAUSSIAN, base), (pyramid_of(parameters), step)]
+    copy, level = shrink(read, scan.shape, wanted, reporting=True)
+    low, high = float(np.fmin.reduce(ranges, None)), float(np.fmax.reduce(ranges, None))
+    if not high - low > 1e-6 * abs(high) or thinned(copy).size == 0:
+        raise ValueError(
+            f"The {role} is blank: its voxels are all alike, or are not finite. Check that it is "
+            "the right file and that it was read whole."
+        )
+    return Surveyed(replace(scan, has_gaps=any(gaps)), {base: copy}, level, low, high)
+
+
+class Survey:
+    """Reads each scan once. `base` is the step of the finest smooth copy that is kept."""
+
+    def __init__(
+        self,
+        reference: Array,
+        deformed: Array,
+        mask: Array | None,
+        parameters: Parameters,
+        base: int,
+        levels: range,
+    ) -> None:
+        self.parameters, self.base, self.levels = parameters, base, levels
+        step = step_of(levels[-1])
+        with phase(0, 0.5):
+            self.reference = _read_once(reference, "reference", parameters, base, step)
+        with phase(0.5, 1):
+            self.deformed = _read_once(deformed, "deformed scan", parameters, base, step)
+        self.shape = self.reference.scan.shape
+        # The copies on which the air is found and the greys are matched.
+        self.overview = 2 * base if self.has_copy(2 * base) else base
+        self.specimen = Specimen(mask)
+        if mask is None and parameters.air_mask:
+            self.specimen = find_specimen(self.reference.copy(self.overview), self.overview)
+        if not self.inside(self.overview).any():
+            raise ValueError("The mask is too small to measure in. Mark a larger region.")
+        self.greys = np.array([1, 0], np.float32).reshape(2, 1, 1, 1)
+        self.greys[1] = self.deformed.scan.centre - self.reference.scan.centre
+
+    def has_copy(self, step: int) -> bool:
+        return min(*self.shape, *self.deformed.scan.shape) >= _FEWEST_SAMPLES * step
+
+    def inside(self, step: int) -> np.ndarray:
+        return self.specimen.inside(Box.whole(self.shape).sampled(step), step)
+
+    def pair(self, step: int = 1) -> ScanPair:
+        """Return the scans, or their copies at the given step, as they are now understood."""
+        first, second = (
+            each.scan if step == 1 else ScanWindow.of(each.copy(step))
+            for each in (self.reference, self.deformed)
+        )
+        return ScanPair(
+            first, second, self.specimen, self.greys, self.overview * _GREY_COARSENING, step
+        )
+
+    def match_greys(self, field: np.ndarray, rounds: int) -> None:
+        """Match the greys, given the field at the samples of the overview."""
+        if not self.parameters.grey_matching:
+            return
+        step = self.overview
+        reference = smooth(self.reference.copy(step), SPLINE_TAPS)
+        # Greys at the surface are part air, and change with the least misalignment.
+        inside = self.inside(step)
+        core = eroded(inside)
+        reference[~(core if core.sum() > 0.2 * inside.sum() else inside)] = np.nan
+        warped = warp(self.deformed.copy(step), field / np.float32(step))
+        self.greys = match_greys(reference, warped, _GREY_COARSENING, rounds)
+
+    def first_guess(self, before: Result | None, voxel_size: VoxelSize | None) -> np.ndarray:
+        """Return a field on the coarsest level: that of the stage before, moved as a whole."""
+        step = step_of(self.levels[0])
+        shape = grid_shape(self.shape, step)
+        field = np.zeros((3, *shape), np.float32)
+        if before is not None:
+            stride = max(step // before.step, 1)
+            samples = np.asarray(before.displacement[:, ::stride, ::stride, ::stride])
+            field = resample(samples, 0, step / (stride * before.step), shape)
+        if not self.parameters.rigid:
+            return field
+        uniform = Affine.of(field, step, self.inside(step))
+        found = self._align(uniform.gradient, voxel_size or (1, 1, 1))
+        if found is None:
+            return field
+        return field - uniform.sample(shape, step) + found.sample(shape, step)
+
+    def _align(self, guess: np.ndarray, voxel_size: VoxelSize) -> Affine | None:
+        step = self.base
+        while math.prod(self.shape) / step**3 > _SEARCH_VOXELS and self.has_copy(2 * step):
+            step *= 2
+        trials = []
+        # A fine-grained specimen may show too little on the smallest copies.
+        for step in [step, step // 2][: 1 + (step > self.base)]:  # noqa: B020
+            images = self.reference.copy(step), self.deformed.copy(step)
+            trials.append(align(*images, self.inside(step), step, voxel_size, guess))
+            if trials[-1].correlation >= CONVINCING:
+                break
+        best = max(trials, key=lambda trial: trial.correlation)
+        return best.motion if best.correlation > 0 else None
+
+    def morphflow(self, start: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Run MorphFlow on the pyramid, and yield the step and field of each cubic level."""
+        parameters, scans = self.parameters, (self.reference, self.deformed)
+        if parameters.grey_matching:
+            ranges = [(scan.low, scan.high) for scan in scans]
+        else:
+            low = min(scan.low + scan.scan.centre for scan in scans)
+            high = max(scan.high + scan.scan.centre for scan in scans)
+            ranges = [(low - scan.scan.centre, high - scan.scan.centre) for scan in scans]
+        first, second = (
+            (scan.level - low) / (high - low)
+            for scan, (low, high) in zip(scans, ranges, strict=True)
+        )
+        settings = LevelSettings(
+            **parameters.model_dump(include=set(LevelSettings.__annotations__))
+        )
+        pyramid = pyramid_of(parameters)
+        return descend(first, second, self.levels, pyramid, self.specimen, start, settings)

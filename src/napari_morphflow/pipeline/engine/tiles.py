@@ -1,0 +1,108 @@
+"""Solving the fine cells tile by tile."""
+
+import json
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_morphflow.core.blocks import Array, Box, grid_shape
+from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, Finisher
+from napari_morphflow.flow.finishing.grid import Grid
+from napari_morphflow.pipeline.engine.cluster import run_tasks
+from napari_morphflow.pipeline.engine.resources import Plan
+from napari_morphflow.pipeline.saved.growing import StageTarget
+
+
+@dataclass(frozen=True)
+class Tile:
+    """The voxels of `box`, to be solved from `grid` (which has the halo) on cells from `cell` on.
+
+    Its samples go to the field and mask `arrays`, at `place`. If those are on disk, then the
+    file `receipt` says that they are there.
+    """
+
+    box: Box
+    grid: Grid
+    cell: int
+    step: int
+    arrays: tuple[Array, Array]
+    place: Box
+    receipt: Path | None
+
+    def write(self, field: np.ndarray, mask: np.ndarray) -> None:
+        self.arrays[0][:, *self.place.slices] = field
+        self.arrays[1][self.place.slices] = mask
+
+
+def receipt_for(box: Box, target: StageTarget | None) -> Path | None:
+    name = "-".join(map(str, ("tile", *box.start, *box.stop)))
+    return None if target is None else target.scratch / name
+
+
+def solve_tile(finisher: Finisher, tile: Tile) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the tile's field and mask, unless it writes them to disk itself."""
+    grid, samples = tile.grid, tile.box.sampled(tile.step)
+    if finisher.pair.specimen.inside(tile.box.sampled(2).grown(1), 2).any():
+        finisher = replace(finisher, pair=finisher.pair.window(grid.box, grid.field))
+        solved = finisher.finish(grid, tile.cell, tile.box, tile.step)
+    else:
+        solved = grid.sample(samples, tile.step), np.zeros(samples.shape, bool)
+    if tile.receipt is None:
+        return solved
+    tile.write(*solved)
+    tile.receipt.touch()
+    return None
+
+
+def solve_tiles(finisher: Finisher, tiles: list[Tile], workers: int, client: Any) -> None:
+    """Solve the tiles that an earlier run has not finished."""
+    tiles = [tile for tile in tiles if tile.receipt is None or not tile.receipt.exists()]
+    # Arrays in this process's memory are of no use to a worker.
+    sent = [tile if tile.receipt else replace(tile, arrays=(None, None)) for tile in tiles]
+
+    def take(index: int, solved: tuple[np.ndarray, np.ndarray] | None) -> None:
+        if solved is not None:
+            tiles[index].write(*solved)
+
+    run_tasks(solve_tile, finisher, sent, take, workers, client)
+
+
+def solve_in_tiles(
+    finisher: Finisher, grid: Grid, step: int, plan: Plan, target: StageTarget | None, client: Any
+) -> tuple[Array, Array]:
+    """Take the field of the whole volume to `step`, and return it with its mask."""
+    shape = finisher.pair.reference.shape
+    samples = grid_shape(shape, step)
+    arrays = (
+        target.arrays(samples)
+        if target
+        else (np.empty((3, *samples), np.float32), np.empty(samples, bool))
+    )
+    cell = min(grid.cell // 2, COARSEST_CELL)
+    tiles = [
+        Tile(
+            box,
+            grid.crop(box.grown(plan.halo)),
+            cell,
+            step,
+            arrays,
+            box.sampled(step),
+            receipt_for(box, target),
+        )
+        for box in Box.whole(shape).split(plan.tile)
+    ]
+    solve_tiles(finisher, tiles, plan.workers, client)
+    return arrays
+
+
+def kept_plan(plan: Plan, target: StageTarget | None) -> Plan:
+    """Return the plan of an interrupted run, whose tiles would not fit another, or keep this."""
+    if target is None:
+        return plan
+    path = target.scratch / "plan.json"
+    if any(target.scratch.glob("tile-*")):
+        return replace(Plan(**json.loads(path.read_text("utf-8"))), workers=plan.workers)
+    path.write_text(json.dumps(asdict(plan)), "utf-8")
+    return plan

@@ -1,0 +1,75 @@
+"""Compiling all the engine's kernels before the first run, where it can be seen and cancelled."""
+
+import threading
+from concurrent.futures import Future, wait
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba.core import event
+
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.monitor import check_cancelled, phase
+from napari_morphflow.core.parallel import on_one_core
+from napari_morphflow.flow.affine import Affine
+from napari_morphflow.flow.finishing.calibration import calibrate
+from napari_morphflow.flow.finishing.data_term import ScanPair
+from napari_morphflow.flow.finishing.finisher import Finisher
+from napari_morphflow.flow.finishing.grid import Grid
+from napari_morphflow.flow.levels.tvl1 import LevelSolver
+from napari_morphflow.flow.preparation.specimen import Specimen
+from napari_morphflow.flow.scan_window import ScanWindow
+from napari_morphflow.multiscale.lattice import CUBIC
+from napari_morphflow.multiscale.lifting import lift
+
+_compiling = threading.Event()
+
+
+class _Listener(event.Listener):
+    def __init__(self) -> None:
+        self.thread = threading.current_thread()
+
+    def on_start(self, _: Any) -> None:
+        if threading.current_thread() is self.thread:
+            _compiling.set()
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def _call_every_kernel() -> None:
+    image = np.random.default_rng(0).random((8, 8, 8), np.float32)
+    lift(image, ("min",) * 3)
+    LevelSolver(image.shape, CUBIC).iterate(1, 1.0, 1.0, 0.1)
+    box, greys = Box.whole(image.shape), np.ones((2, 1, 1, 1), np.float32)
+    pair = ScanPair(ScanWindow.of(image), ScanWindow.of(image), Specimen(), greys, 8)
+    grid = Grid.from_samples(np.zeros((3, 2, 2, 2), np.float32), 8, Affine.still(), box, 8)
+    Finisher(pair, calibrate(pair, grid), 1.0, box).relax(grid, 8)
+
+
+@cache
+def _started() -> Future[None]:
+    done: Future[None] = Future()
+
+    def run() -> None:
+        try:
+            with event.install_listener("numba:compile", _Listener()), on_one_core():
+                _call_every_kernel()
+            done.set_result(None)
+        except BaseException as error:
+            done.set_exception(error)
+
+    # Compiling cannot be interrupted, so it goes on by itself after a cancel.
+    threading.Thread(target=run, name="morphflow-compile", daemon=True).start()
+    return done
+
+
+def ensure_compiled() -> None:
+    """Load the kernels from the disk cache, or compile them and say so."""
+    done, said = _started(), False
+    while wait([done], timeout=0.05).not_done:
+        check_cancelled()
+        if _compiling.is_set() and not said:
+            with phase(0, 0, "Compiling, which only the first run on this machine does"):
+                said = True
+    done.result()

@@ -1,0 +1,1 @@
+"""From results to files for other programs, and to the report."""

@@ -1,0 +1,206 @@
+"""A run that grows on disk stage by stage, and goes on where it was interrupted."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from napari_morphflow.core.blocks import Shape, grid_shape
+from napari_morphflow.io.store.arrays import CHUNK, StoredArray
+from napari_morphflow.io.store.folder import (
+    PathLike,
+    Record,
+    new_part,
+    plain,
+    program_version,
+    reading,
+    writing,
+)
+from napari_morphflow.io.store.parts import create_field, field_bytes
+from napari_morphflow.io.volume import Volume
+from napari_morphflow.pipeline.parameters import Parameters
+from napari_morphflow.pipeline.result import Result
+from napari_morphflow.pipeline.saved.origins import fingerprint
+from napari_morphflow.pipeline.saved.records import (
+    read_stage,
+    root_image,
+    run_record,
+    with_scans,
+    write_stage,
+)
+
+
+@dataclass(frozen=True)
+class StageTarget:
+    """Where the engine may write a stage as it goes. What it wrote outlasts an interruption."""
+
+    folder: Path
+    scratch_folder: Path | None = None
+
+    def arrays(self, grid: Shape) -> tuple[StoredArray, StoredArray]:
+        """Return the displacement and the mask, with any chunks that were written before."""
+        return create_field(self.folder, grid)
+
+    @property
+    def scratch(self) -> Path:
+        """A folder for the engine's own files, removed when the stage is finished."""
+        folder = self.scratch_folder or self.folder / "scratch"
+        folder.mkdir(parents=True, exist_ok=True)
+        return folder
+
+    def aside(self, name: str) -> "StageTarget":
+        """Return a target for a field that is only a step on the way to this one."""
+        return StageTarget(self.scratch / name)
+
+
+class GrowingRun:
+    """Holds the run at `path` while it is computed. Use it in a `with` statement.
+
+    `scans` are the reference, then each stage. `refine` is any JSON-able value that says how a
+    preview is refined; with it, the stages are at full resolution.
+
+    Attributes:
+        finished: The stages so far, those of an interrupted run of the same inputs included.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        scans: Sequence[Volume],
+        parameters: Parameters,
+        mask: Volume | None = None,
+        *,
+        overwrite: bool = False,
+        refine: Any = None,
+    ) -> None:
+        self.finished: list[Result] = []
+        self._path, self._overwrite = path, overwrite
+        self._scans, self._parameters, self._mask, self._refine = scans, parameters, mask, refine
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            self._store = stack.enter_context(writing(self._path))
+            self._record = self._record_to_continue(self._inputs())
+            with reading(self._store.folder):
+                self.finished = [self._read(index) for index in range(len(self._record["stages"]))]
+            self._store.check_space(self._bytes_to_come())
+            stack.callback(self._forget_if_nothing_done)
+            self._exit = stack.pop_all()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self._exit.__exit__(*error)
+
+    def target(self) -> StageTarget:
+        """Return the place for the next stage."""
+        if not self._record.get("next"):
+            stage = len(self.finished)
+            parts = {"field": new_part("stage", stage), "scratch": new_part("scratch", stage)}
+            self._keep(next=parts)
+        parts, folder = self._record["next"], self._store.folder
+        return StageTarget(folder / parts["field"], folder / parts["scratch"])
+
+    def add(self, result: Result) -> Result:
+        """Finish the next stage, and return it as it lies on disk."""
+        stage = len(self.finished)
+        record = write_stage(result, self._store.folder, stage, self.target().folder.name)
+        self._keep(stages=[*self._record["stages"], record], next=None)
+        self.finished.append(self._read(stage))
+        return self.finished[-1]
+
+    def rename(self, labels: Sequence[str], loads: Sequence[float | None]) -> None:
+        """Give the stages that an interrupted run finished the labels and loads of this one."""
+        names = zip(self._record["stages"], labels, loads, strict=False)
+        stages = [stage | {"label": label, "load": load} for stage, label, load in names]
+        if stages != self._record["stages"]:
+            if self._record is self._store.run:
+                raise FileExistsError(
+                    f"{self._store.folder} already holds this run, with other labels or loads. "
+                    "Choose another name, or pass overwrite=True."
+                )
+            self._keep(stages=stages)
+            self.finished = [self._read(index) for index in range(len(stages))]
+
+    def complete(self) -> list[Result]:
+        """Declare the run whole. Only now does it replace an earlier one."""
+        if self._record is not self._store.run:
+            record = {key: value for key, value in self._record.items() if key != "next"}
+            self._store.commit(record, root_image(self._store.folder, record["stages"][-1]))
+        return self.finished
+
+    def _keep(self, **changes: Any) -> None:
+        self._record = self._record | changes
+        self._store.keep_unfinished(self._record)
+        self._store.remove_unused()
+
+    def _read(self, stage: int) -> Result:
+        result = read_stage(self._record["stages"][stage], self._store.folder)
+        return with_scans(result, self._scans[0], self._scans[stage + 1])
+
+    def _inputs(self) -> Record:
+        return plain(
+            {
+                "scans": [fingerprint(scan.data) for scan in self._scans],
+                "mask": self._mask and fingerprint(self._mask.data),
+                "voxel size": self._scans[0].voxel_size,
+                "refinement": self._refine,
+                "program version": program_version(),
+                **self._parameters.model_dump(),
+            }
+        )
+
+    def _record_to_continue(self, inputs: Record) -> Record:
+        whole, unfinished = self._store.run, self._store.unfinished
+        if unfinished and unfinished.get("inputs") == inputs:
+            return unfinished
+        if not self._overwrite:
+            if whole and whole.get("inputs") == inputs:
+                return whole
+            if unfinished:
+                raise FileExistsError(
+                    f"{self._store.folder} holds an unfinished run that differs in its "
+                    f"{_differences(unfinished.get('inputs', {}), inputs)}. Use the same as "
+                    "before to go on with it, choose another name, or pass overwrite=True."
+                )
+            if whole:
+                raise FileExistsError(
+                    f"{self._store.folder} already holds another run. "
+                    "Choose another name, or pass overwrite=True."
+                )
+        elif unfinished:
+            self._store.keep_unfinished(None)
+            self._store.remove_unused()
+        return run_record([]) | {"inputs": inputs}
+
+    def _bytes_to_come(self) -> int:
+        step = 2 ** (self._parameters.end_level // 3) if self._refine is None else 1
+        grid = grid_shape(self._scans[0].data.shape, step)
+        stage = field_bytes(grid)
+        while max(grid) > CHUNK // 8:  # the coarser results
+            grid = grid_shape(grid, 2)
+            stage += field_bytes(grid)
+        stages = len(self._scans) - 1 - len(self.finished)
+        # A chained stage's increment lies in scratch until it is composed.
+        increments = stages > 0 and self._parameters.chain and len(self._scans) > 2
+        return (stages + increments) * stage - sum(file.stat().st_size for file in self._begun())
+
+    def _begun(self) -> list[Path]:
+        """Return the chunks written for the stage under way."""
+        parts = (self._record.get("next") or {}).values()
+        files = (file for part in parts for file in (self._store.folder / part).glob("**/c/**/*"))
+        return [file for file in files if file.is_file()]
+
+    def _forget_if_nothing_done(self) -> None:
+        # So that a false start does not stand in the way of a run with better inputs.
+        if self._store.unfinished is self._record and not self.finished and not self._begun():
+            self._store.keep_unfinished(None)
+
+
+def _differences(before: Record, now: Record) -> str:
+    names = []
+    for name in now:
+        if before.get(name) != now[name]:
+            is_setting = name in Parameters.model_fields
+            names.append(f"{name} ({before.get(name)}, now {now[name]})" if is_setting else name)
+    return ", ".join(names)

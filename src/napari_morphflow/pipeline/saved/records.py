@@ -1,0 +1,133 @@
+"""One stage's result as a record and parts in a saved run, and back again."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from napari_morphflow.core.blocks import Array, Box, Shape, grid_shape
+from napari_morphflow.core.monitor import phase
+from napari_morphflow.io.store.folder import Record, new_part, plain, program_version
+from napari_morphflow.io.store.parts import (
+    describe_field,
+    field_bytes,
+    open_field,
+    part_holding,
+    read_arrays,
+    write_arrays,
+    write_field,
+)
+from napari_morphflow.io.volume import Volume
+from napari_morphflow.pipeline.parameters import Parameters
+from napari_morphflow.pipeline.result import GreyMatch, Result
+from napari_morphflow.pipeline.saved.origins import describe_scan
+
+
+def run_record(stages: list[Record]) -> Record:
+    return {"program_version": program_version(), "stages": stages, "scanlines": [], "state": {}}
+
+
+def saved_part(result: Result, folder: Path) -> Path | None:
+    """Return the finished part of the run at `folder` that holds this result's field, if any."""
+    part = part_holding(result.displacement, result.mask)
+    return part if part and part.parent == folder and not result.displacement.growing else None
+
+
+def bytes_to_write(result: Result, folder: Path) -> int:
+    fields = (result, *result.coarser)
+    return sum(field_bytes(one.mask.shape) for one in fields if not saved_part(one, folder))
+
+
+def write_stage(result: Result, folder: Path, stage: int, part: str | None = None) -> Record:
+    """Write a stage's parts, and return its record. `part` names the folder for its field."""
+    with phase(0, 0.85 if result.coarser else 1):
+        record = _write_result(result, folder, stage, part or new_part("stage", stage))
+    record["coarser"] = []
+    for index, coarse in enumerate(result.coarser):
+        first, last = (0.85 + 0.15 * (index + end) / len(result.coarser) for end in (0, 1))
+        with phase(first, last):
+            record["coarser"].append(
+                _write_result(coarse, folder, stage, new_part("coarse", stage))
+            )
+    return record | {
+        "label": str(result.label),
+        "load": plain(result.load),
+        "reference": describe_scan(result.reference, folder),
+        "deformed": describe_scan(result.deformed, folder),
+        "cracks": None,
+    }
+
+
+def _write_result(result: Result, folder: Path, stage: int, name: str) -> Record:
+    _check_grid(result.displacement, result.mask, result.shape, result.step)
+    part = saved_part(result, folder)
+    if part is None:
+        part = folder / name
+        write_field(part, result.displacement, result.mask)
+    describe_field(part, result.step, result.voxel_size)
+    greys = None
+    if result.greys is not None:
+        greys = {"part": (name := new_part("greys", stage)), "step": result.greys.step}
+        write_arrays(folder / name, {"gain": result.greys.gain, "offset": result.greys.offset})
+    return plain(
+        {
+            "field": part.name,
+            "step": result.step,
+            "shape": result.shape,
+            "voxel_size": result.voxel_size,
+            "parameters": result.parameters.model_dump(),
+            "greys": greys,
+            "warnings": result.warnings,
+            "refined": result.refined,
+        }
+    )
+
+
+def root_image(folder: Path, stage: Record) -> Record:
+    """Return the OME-Zarr metadata that makes a stage's displacement the run's own image."""
+    return describe_field(folder / stage["field"], stage["step"], stage["voxel_size"])
+
+
+def read_stage(record: Record, folder: Path) -> Result:
+    """Return a saved stage, without its scans."""
+    names = {"label": record["label"], "load": record["load"]}
+    coarser = tuple(replace(_read_result(coarse, folder), **names) for coarse in record["coarser"])
+    return replace(_read_result(record, folder), coarser=coarser, **names)
+
+
+def with_scans(result: Result, reference: Volume | None, deformed: Volume | None) -> Result:
+    coarser = tuple(with_scans(coarse, reference, deformed) for coarse in result.coarser)
+    return replace(result, reference=reference, deformed=deformed, coarser=coarser)
+
+
+def part_path(folder: Path, name: str) -> Path:
+    if (folder / name).parent != folder or name == "..":
+        raise ValueError(f"the part {name!r} lies outside it")
+    return folder / name
+
+
+def _check_grid(displacement: Array, mask: Array, shape: Shape, step: int) -> None:
+    grid = grid_shape(shape, step)
+    if (tuple(displacement.shape), tuple(mask.shape)) != ((3, *grid), grid):
+        raise ValueError(f"The field does not have the shape {grid} that a step of {step} gives.")
+
+
+def _read_result(record: Record, folder: Path) -> Result:
+    displacement, mask = open_field(part_path(folder, record["field"]))
+    _check_grid(displacement, mask, record["shape"], record["step"])
+    greys = None
+    if record["greys"] is not None:
+        maps = read_arrays(part_path(folder, record["greys"]["part"]))
+        greys = GreyMatch(maps["gain"], maps["offset"], record["greys"]["step"])
+    refined = record["refined"]
+    # Settings come and go between releases. They only describe the run, so it opens all the same.
+    settings = {k: v for k, v in record["parameters"].items() if k in Parameters.model_fields}
+    return Result(
+        displacement=displacement,
+        mask=mask,
+        step=record["step"],
+        shape=tuple(record["shape"]),
+        voxel_size=record["voxel_size"] and tuple(record["voxel_size"]),
+        parameters=Parameters(**settings),
+        greys=greys,
+        warnings=tuple(record["warnings"]),
+        refined=None if refined is None else tuple(Box(tuple(a), tuple(b)) for a, b in refined),
+    )

@@ -1,0 +1,258 @@
+"""Saving a run, and opening it again."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from napari_morphflow.analysis.scanline import Scanline
+from napari_morphflow.core.monitor import Monitor, check_cancelled, phase, watched_by
+from napari_morphflow.io.store.folder import (
+    PathLike,
+    Record,
+    UnfinishedRun,
+    new_part,
+    plain,
+    read_records,
+    reading,
+    run_folder,
+    writing,
+)
+from napari_morphflow.io.store.parts import (
+    level_shapes,
+    open_field,
+    part_holding,
+    read_arrays,
+    write_arrays,
+)
+from napari_morphflow.pipeline.cracks import Cracks
+from napari_morphflow.pipeline.result import Result
+from napari_morphflow.pipeline.saved.origins import ScanFinder, moved_origin
+from napari_morphflow.pipeline.saved.records import (
+    bytes_to_write,
+    part_path,
+    read_stage,
+    root_image,
+    run_record,
+    with_scans,
+    write_stage,
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SavedRun:
+    """Everything that a saved run holds.
+
+    Attributes:
+        stages: The result of each stage. Their arrays are read from disk as they are used.
+        cracks: The cracks of each stage, or None if none were looked for.
+        scanlines: The scanlines.
+        state: What the docks, or a script, saved beside the results.
+        missing_scans: A sentence for each scan that could not be opened.
+        complete: False for an unfinished run, opened with `partial=True`.
+        program_version: The release of napari-morphflow that saved it.
+    """
+
+    stages: list[Result]
+    cracks: list[Cracks] | None
+    scanlines: list[Scanline]
+    state: dict[str, Any]
+    missing_scans: list[str]
+    complete: bool
+    program_version: str
+
+
+def save(
+    results: Result | Iterable[Result],
+    path: PathLike,
+    *,
+    cracks: Cracks | Sequence[Cracks] | None = None,
+    scanlines: Iterable[Scanline] | None = None,
+    state: Mapping[str, Any] | None = None,
+    overwrite: bool = False,
+    monitor: Monitor | None = None,
+) -> None:
+    """Save a result, or a sequence of them, as one OME-Zarr store.
+
+    If saving fails or is killed, an earlier run at `path` stays whole. A run that was loaded
+    keeps its cracks, scanlines and state unless others, or empty ones, are given.
+
+    Args:
+        results: One stage, or several in order.
+        path: The store's folder, such as "run.zarr".
+        cracks: What `find_cracks` or `track_cracks` gave for these results.
+        scanlines: Lines to keep with the run.
+        state: Anything else that JSON can hold.
+        overwrite: Replace a saved run at `path`. Nothing but a saved run is ever replaced.
+        monitor: Follows the progress, and can cancel.
+    """
+    stages = _listed(results, Result, "results")
+    if not stages:
+        raise ValueError("There is nothing to save. Give a result, or a sequence of them.")
+    found = None if cracks is None else _listed(cracks, Cracks, "cracks")
+    if found and len(found) != len(stages):
+        raise ValueError(
+            f"There are {len(stages)} stages, but cracks for {len(found)}. Give one for each stage."
+        )
+    if any(
+        one.shape != tuple(stage.shape) for one, stage in zip(found or (), stages, strict=False)
+    ):
+        raise ValueError("The cracks were found in another scan. Give those of these results.")
+    extras: Record = {}
+    if scanlines is not None:
+        extras["scanlines"] = [line.to_dict() for line in _listed(scanlines, Scanline, "scanlines")]
+    if state is not None:
+        extras["state"] = plain(dict(state))
+
+    with watched_by(monitor), writing(path) as store:
+        if (store.run or store.unfinished) and not overwrite:
+            raise FileExistsError(
+                f"{store.folder} already holds a run. Choose another name, or pass overwrite=True."
+            )
+        store.check_space(sum(bytes_to_write(stage, store.folder) for stage in stages))
+        records = []
+        for index, stage in enumerate(stages):
+            with phase(index / len(stages), (index + 1) / len(stages), "Saving"):
+                records.append(write_stage(stage, store.folder, index))
+        run = run_record(records)
+        _carry_over(stages, run, store.folder, with_cracks=found is None)
+        for index, one in enumerate(found or ()):
+            arrays, details = one.to_arrays()
+            records[index]["cracks"] = _write_cracks(arrays, details, store.folder, index)
+        check_cancelled()
+        store.commit(run | extras, root_image(store.folder, records[-1]))
+
+
+def load(
+    path: PathLike, *, scans: PathLike | Sequence[Any] | None = None, partial: bool = False
+) -> Result | list[Result]:
+    """Return the result of a saved run, or a list if it has several stages. See `open_run`."""
+    stages = open_run(path, scans=scans, partial=partial).stages
+    return stages[0] if len(stages) == 1 else stages
+
+
+def open_run(
+    path: PathLike, *, scans: PathLike | Sequence[Any] | None = None, partial: bool = False
+) -> SavedRun:
+    """Open a saved run with its cracks and scanlines. Nothing is computed again.
+
+    The scans are looked for where they were, and where they were relative to the run. Without
+    them the fields open all the same; only the maps that need grey values are missing.
+
+    Args:
+        path: The store's folder.
+        scans: Where the scans are now: a folder, or a list of the reference and each stage, as
+            paths, arrays or Volumes, with None for any that has not moved.
+        partial: Open the finished stages of an unfinished run, where there is one.
+    """
+    folder = run_folder(path)
+    whole, unfinished = read_records(folder)
+    with reading(folder):
+        done = len(unfinished["stages"]) if unfinished else 0
+    run = unfinished if partial and done else whole
+    if run is None:
+        advice = f" Its finished stages ({done}) open with partial=True." if done else ""
+        raise UnfinishedRun(
+            f"{folder} is not finished: it was interrupted, or is still being written. "
+            f"Run or save it again to finish it.{advice}",
+            done,
+        )
+    with reading(folder):
+        if not (records := run["stages"]):
+            raise ValueError("it lists no stage")
+        stages = [read_stage(record, folder) for record in records]
+        origins = [(record["reference"], record["deformed"]) for record in records]
+        cracks = [
+            Cracks.from_arrays(read_arrays(part_path(folder, saved["part"])), saved["details"])
+            for record in records
+            if (saved := record["cracks"])
+        ]
+        lines = [Scanline.from_dict(line) for line in run["scanlines"]]
+        state, version = dict(run["state"]), run["program_version"]
+    finder = ScanFinder(folder, len(stages), scans)
+    for index, (reference, deformed) in enumerate(origins):
+        size = stages[index].voxel_size
+        stages[index] = with_scans(
+            stages[index], finder.find(0, reference, size), finder.find(index + 1, deformed, size)
+        )
+    return SavedRun(
+        stages=stages,
+        cracks=cracks or None,
+        scanlines=lines,
+        state=state,
+        missing_scans=finder.missing,
+        complete=run is whole,
+        program_version=version,
+    )
+
+
+def saved_levels(result: Result) -> list[Result]:
+    """Return the result, then the same on each coarser multiscale level of its saved run."""
+    part = part_holding(result.displacement, result.mask)
+    levels = [result]
+    if part is not None and not result.displacement.growing:
+        for level in range(1, len(level_shapes(result.mask.shape))):
+            displacement, mask = open_field(part, level)
+            step = result.step * 2**level
+            levels.append(replace(result, displacement=displacement, mask=mask, step=step))
+    return levels
+
+
+def _listed(items: Any, kind: type, name: str) -> list[Any]:
+    listed = [items] if isinstance(items, kind) or not isinstance(items, Iterable) else items
+    checked = []
+    for item in listed:
+        if not isinstance(item, kind):
+            raise ValueError(f"The {name} must be {kind.__name__}, not {type(item).__name__}.")
+        checked.append(item)
+    return checked
+
+
+def _write_cracks(arrays: Mapping[str, Any], details: Record, folder: Path, stage: int) -> Record:
+    name = new_part("cracks", stage)
+    write_arrays(folder / name, arrays)
+    return {"part": name, "details": plain(details)}
+
+
+def _carry_over(stages: list[Result], run: Record, folder: Path, with_cracks: bool) -> None:
+    """Add to the new record what loaded stages were saved with, but do not hold themselves."""
+    sources = [_saved_as(stage) for stage in stages]
+    for record, source in zip(run["stages"], sources, strict=True):
+        for role in ("reference", "deformed"):
+            if source and record[role] is None:
+                record[role] = moved_origin(source.stage[role], source.folder, folder)
+    known = [source for source in sources if source]
+    if len(known) < len(stages) or len({source.folder for source in known}) > 1:
+        return
+    earlier = known[0].run
+    run.update(scanlines=earlier["scanlines"], state=earlier["state"])
+    pairs = list(zip(run["stages"], known, strict=True))
+    if any(record["voxel_size"] != source.stage["voxel_size"] for record, source in pairs):
+        return  # Cracks are measured in the old size.
+    if "inputs" in earlier and known[0].is_whole and [s.stage for s in known] == earlier["stages"]:
+        run["inputs"] = earlier["inputs"]
+    for index, (record, source) in enumerate(pairs):
+        if with_cracks and (saved := source.stage["cracks"]):
+            arrays = read_arrays(part_path(source.folder, saved["part"]))
+            record["cracks"] = _write_cracks(arrays, saved["details"], folder, index)
+
+
+@dataclass(frozen=True)
+class _Source:
+    folder: Path
+    run: Record
+    stage: Record
+    is_whole: bool
+
+
+def _saved_as(result: Result) -> _Source | None:
+    """Return the saved stage from which a result was loaded, if it was."""
+    if part := part_holding(result.displacement, result.mask):
+        with suppress(ValueError, OSError):
+            whole, unfinished = read_records(part.parent)
+            for run in filter(None, (whole, unfinished)):
+                for stage in run["stages"]:
+                    if stage["field"] == part.name:
+                        return _Source(part.parent, run, stage, run is whole)
+    return None

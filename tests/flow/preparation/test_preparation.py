@@ -1,0 +1,84 @@
+"""Air, greys and the slope: what the solvers are handed."""
+
+import numpy as np
+import pytest
+from scipy import ndimage as ndi
+
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.flow.affine import Affine
+from napari_morphflow.flow.finishing.spikes import remove_spikes
+from napari_morphflow.flow.preparation.greys import match_greys
+from napari_morphflow.flow.preparation.specimen import find_specimen
+from napari_morphflow.multiscale.filters import resample
+from napari_morphflow.multiscale.pyramid import GAUSSIAN, shrink_array
+from napari_morphflow.synthetic import make_pair
+
+Z, Y, X = np.indices((80, 80, 80))
+RADIUS = np.hypot(Y - 39.5, X - 39.5)
+
+
+def found_in(image):
+    small = shrink_array(np.asarray(image, np.float32), GAUSSIAN, 4)
+    return find_specimen(small, 4).inside(Box.whole(image.shape))
+
+
+def texture(shape=Z.shape, sigma=1.5):
+    smooth = ndi.gaussian_filter(np.random.default_rng(0).standard_normal(shape), sigma)
+    return (smooth / smooth.std()).astype(np.float32)
+
+
+@pytest.mark.parametrize("radius", [16, 30, 36])
+@pytest.mark.parametrize("extra", ["nothing", "rebar", "padding", "pore"])
+def test_the_air_around_a_cylinder_is_found(radius, extra):
+    image = np.where(radius > RADIUS, 100 + 8 * texture(), 20) + 3 * texture(sigma=0)
+    if extra == "rebar":
+        image[radius / 4 > RADIUS] = 600
+    if extra == "padding":
+        image[RADIUS > 46] = 0
+    if extra == "pore":
+        image[np.hypot(RADIUS, Z - 40) < 9] = 20
+    inside = found_in(image)
+    assert inside[radius - 2 > RADIUS].all()
+    assert inside[radius + 2 < RADIUS].mean() < 0.01
+
+
+@pytest.mark.parametrize("kind", ["concrete", "mortar", "sandstone"])
+@pytest.mark.parametrize("size", [48, 80])
+def test_a_scan_of_the_interior_has_no_air(kind, size):
+    assert found_in(make_pair(size, seed=size, texture=kind).reference).all()
+
+
+def test_the_walls_of_a_foam_are_kept():
+    scan = make_pair(80, seed=1, texture="foam").reference
+    assert found_in(scan)[ndi.uniform_filter(scan, 5) > 25_000].mean() > 0.99
+
+
+def test_greys_are_matched_despite_cupping_and_a_new_crack():
+    reference = 100 + 10 * texture((40, 40, 40))
+    cupping = 1 + 0.1 * (RADIUS[::2, ::2, ::2] / 40) ** 2
+    deformed = (30 + 0.5 * reference * cupping + 0.2 * texture((40, 40, 40), 0)).astype(np.float32)
+    deformed[20] -= 25
+    greys = match_greys(reference, deformed, 2, rounds=4)
+    gain, offset = resample(greys, 0, 0.5, reference.shape)
+    error = gain * deformed + offset - reference
+    assert np.abs(error[[18, 19, 21, 22]].mean()) < 0.35
+    assert np.delete(error, 20, axis=0).std() < 0.6
+
+
+def test_a_crack_is_not_taken_for_stretch():
+    motion = Affine(np.array([[0.01, 0, 0.02], [0, 0, -0.1], [0, 0.1, 0]]), np.array([3.0, 1, 2]))
+    field = motion.sample((12, 13, 14), 4)
+    field[0, 9:] += 5
+    fitted = Affine.of(field, 4, np.ones(field.shape[1:], bool))
+    np.testing.assert_allclose(fitted.gradient, motion.gradient, atol=1e-6)
+    np.testing.assert_allclose(fitted.shift, motion.shift, atol=1e-4)
+
+
+def test_sheets_leave_the_slope_and_gentle_waves_stay():
+    wave = (0.1 * np.sin(np.arange(24) / 4) + np.zeros((3, 3, 24, 24, 24))).astype(np.float32)
+    slope = wave.copy()
+    slope[0, 0, 10:12] += 0.5
+    slope[1, 2, :, 7] -= 0.5
+    remove_spikes(slope, 3, 0.04)
+    np.testing.assert_allclose(slope, wave, atol=0.05)
+    np.testing.assert_array_equal(slope[2, ..., 1:-1], wave[2, ..., 1:-1])

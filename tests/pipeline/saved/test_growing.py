@@ -1,0 +1,131 @@
+import errno
+import os
+import shutil
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import napari_morphflow as mf
+from napari_morphflow.io.store.folder import UnfinishedRun
+from napari_morphflow.pipeline.saved.growing import GrowingRun
+
+SHAPE = (8, 8, 128)
+SCANS = [mf.Volume(scan) for scan in np.random.default_rng(0).random((3, *SHAPE))]
+DEFAULTS = mf.Parameters()
+
+
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "run.zarr"
+
+
+def uniform(value):
+    field = np.full((3, *SHAPE), value, np.float32)
+    return mf.Result(displacement=field, mask=field[0] > 0, step=1, shape=SHAPE)
+
+
+def interrupt(path, error=KeyboardInterrupt, **options):
+    """Finish one stage, and the first tile of the second."""
+    with GrowingRun(path, SCANS, DEFAULTS, **options) as run:
+        run.add(uniform(1))
+        displacement, mask = run.target().arrays(SHAPE)
+        displacement[..., :64], mask[..., :64] = 2, True
+        (run.target().scratch / "tiles").write_text("0")
+        (displacement.path / "c/0/0/0/.half-written.part").touch()
+        raise error
+
+
+@pytest.fixture
+def interrupted(path):
+    with pytest.raises(KeyboardInterrupt):
+        interrupt(path)
+    return path
+
+
+def finish(path, **options):
+    with GrowingRun(path, SCANS, DEFAULTS, **options) as run:
+        assert len(run.finished) == 1
+        assert (run.target().scratch / "tiles").read_text() == "0"
+        displacement, mask = run.target().arrays(SHAPE)
+        run.add(replace(uniform(0), displacement=displacement, mask=mask))
+        run.complete()
+    first, second = mf.load(path)
+    np.testing.assert_array_equal(first.displacement, 1)
+    np.testing.assert_array_equal(second.displacement[0, 0, 0], [2] * 64 + [0] * 64)
+    np.testing.assert_array_equal(second.mask[0, 0], [True] * 64 + [False] * 64)
+    assert sorted(part.name[:6] for part in path.glob("*-*")) == ["stage1", "stage2"]
+    assert not list(path.rglob("*.part"))
+
+
+def test_a_run_goes_on_from_its_finished_stages_and_tiles(interrupted):
+    finish(interrupted)
+
+
+def test_a_half_finished_run_opens_only_on_request(interrupted):
+    with pytest.raises(UnfinishedRun, match=r"not finished.*stages \(1\) open with partial=True"):
+        mf.load(interrupted)
+    assert "ome" not in (interrupted / "zarr.json").read_text()
+    run = mf.open_run(interrupted, partial=True)
+    assert (len(run.stages), run.complete) == (1, False)
+    with pytest.raises(FileExistsError):
+        mf.save(uniform(3), interrupted)
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"scans": SCANS[::-1]}, "scans"),
+        ({"scans": SCANS[:2]}, "scans"),
+        ({"scans": [replace(scan, voxel_size=(2, 2, 2)) for scan in SCANS]}, "voxel size"),
+        ({"mask": mf.Volume(np.ones(SHAPE, bool))}, "mask"),
+        ({"parameters": mf.Parameters(smoothness=2)}, r"smoothness \(1.0, now 2.0\)"),
+        ({"refine": "cracks"}, "refinement"),
+    ],
+)
+def test_it_refuses_to_go_on_with_other_inputs(interrupted, change, named):
+    inputs = {"scans": SCANS, "parameters": DEFAULTS} | change
+    refusal = pytest.raises(FileExistsError, match=f"differs in its {named}\\.")
+    with refusal, GrowingRun(interrupted, **inputs):
+        pass
+    finish(interrupted)
+
+
+def test_overwriting_with_other_inputs_starts_afresh(interrupted):
+    with GrowingRun(interrupted, SCANS[::-1], DEFAULTS, overwrite=True) as run:
+        assert run.finished == []
+        assert not run.target().arrays(SHAPE)[0].any()
+
+
+def test_an_earlier_run_stays_until_the_new_one_is_whole(path):
+    mf.save(uniform(7), path)
+    with pytest.raises(FileExistsError, match="another run"):
+        interrupt(path)
+    with pytest.raises(KeyboardInterrupt):
+        interrupt(path, overwrite=True)
+    np.testing.assert_array_equal(mf.load(path).displacement, 7)
+    np.testing.assert_array_equal(mf.load(path, partial=True).displacement, 1)
+    finish(path, overwrite=True)
+
+
+def test_a_false_start_leaves_nothing(path):
+    with pytest.raises(ValueError, match="no match"), GrowingRun(path, SCANS, DEFAULTS) as run:
+        run.target().arrays(SHAPE)
+        raise ValueError("no match")
+    assert not path.exists()
+
+
+def test_a_full_disk_is_a_clear_error_and_loses_no_tile(path):
+    with pytest.raises(OSError, match=r"disk of .*run\.zarr is full"):
+        interrupt(path, OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)))
+    finish(path)
+
+
+def test_the_disk_is_checked_for_what_is_still_to_write(interrupted, tmp_path, monkeypatch):
+    stage = 13 * np.prod(SHAPE)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1.2 * stage))
+    with pytest.raises(OSError, match=r"needs .* but only .* is free"):
+        interrupt(tmp_path / "other.zarr")
+    assert not (tmp_path / "other.zarr").exists()
+    finish(interrupted)
