@@ -181,7 +181,7 @@ def test_an_interrupted_run_goes_on_from_its_finished_stage(command, out, ctrl_c
         ([SCANS[0], "lost.tif"], "lost.tif does not exist"),
         ([*SCANS, "--end-level", "4"], "multiple of 3"),
         ([*SCANS, "--pyramid", "cone"], "pyramid is 'cone'"),
-        ([*SCANS, "--voxel-size", "12,5"], "'12,5' is not a size"),
+        ([*SCANS, "--voxel-size", "12 5"], "'12 5' is not a size"),
         ([*SCANS, "--voxel-size", "-1"], "positive number"),
         ([*SCANS, "--shape", "4,4"], "not a shape"),
         ([*SCANS, "--loads", "1"], "1 loads for 2 stage"),

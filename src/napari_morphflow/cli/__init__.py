@@ -2,9 +2,10 @@
 
 import argparse
 import io
+import re
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 PROGRAM = "napari-morphflow"
 
@@ -19,6 +20,7 @@ _AS_OPTIONS = {
     "overwrite=True": "--overwrite",
     "partial=True": "export --partial",
     "`output`": "--output",
+    "`voxel_size`": "--voxel-size",
     "`dataset`": "--dataset",
     "`shape`": "--shape",
     "`dtype`": "--dtype",
@@ -28,6 +30,11 @@ _AS_OPTIONS = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
+        # Before Python 3.14, argparse takes -2.5e3 and -2kN for unknown options.
+        self._negative_number_matcher = re.compile(r"-[.,]?\d")
+
     def error(self, message: str) -> NoReturn:
         raise ValueError(f"{message.rstrip('.')}. See {self.prog} --help.")
 

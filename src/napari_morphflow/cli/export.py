@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 from pathlib import Path
 
+from napari_morphflow.cli import values
 from napari_morphflow.cli.console import print_findings, progress
 from napari_morphflow.cli.settings import add_sensitivity_option
 from napari_morphflow.core.monitor import watched_by
@@ -30,6 +31,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     names = [*MAPS, "mask", *exports.CRACK_MAPS]
     add(
         "--map",
+        type=values.one_of(names),
         choices=names,
         default=DEFAULT_MAP,
         metavar="NAME",
@@ -42,7 +44,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         "as a mask (.tif) or a list of boxes (.csv, .json).",
     )
     add("--stage", type=int, metavar="N", help="Only this stage, counted from 1.")
-    add("--gauge", type=float, metavar="LENGTH", help="For strain, in µm or else in voxels.")
+    add(
+        "--gauge", type=values.length, metavar="LENGTH", help="For strain, in µm or else in voxels."
+    )
     add("--remove-rigid", action="store_true", help="Take out the shift and rotation.")
     add_sensitivity_option(parser, "Default: the saved cracks.")
     add("--scans", metavar="FOLDER", help="Where the scans are, if they have moved.")
@@ -76,6 +80,8 @@ class _Run:
             raise ValueError(f"There is no stage {stage}. The run has the stages 1 to {count}.")
         self._chosen = slice(None) if stage is None else slice(stage - 1, stage)
         self.stages = self._saved.stages[self._chosen]
+        if isinstance(options.gauge, values.Micrometres) and self.stages[0].voxel_size is None:
+            raise ValueError("The run has no voxel size. Give --gauge in voxels, without a unit.")
         self._overwrite: bool = options.overwrite
         self._strain = {"gauge": options.gauge, "remove_rigid": options.remove_rigid}
 

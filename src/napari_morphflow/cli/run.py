@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from napari_morphflow.cli import values
 from napari_morphflow.cli.console import print_findings, progress
 from napari_morphflow.cli.settings import (
     add_parameter_options,
@@ -43,7 +44,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--overwrite", action="store_true", help="Replace another run at the output.")
     add("--mask", metavar="FILE", help="Non-zero where the reference shows the specimen.")
     add("--labels", nargs="+", metavar="TEXT", help="A name for each deformed scan.")
-    add("--loads", nargs="+", metavar="N", help="A load for each deformed scan.")
+    add(
+        "--loads", nargs="+", type=values.number, metavar="N", help="A load for each deformed scan."
+    )
     add(
         "--refine",
         action="store_true",
@@ -55,17 +58,22 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the scans").add_argument
     add(
         "--voxel-size",
-        type=_voxel_size,
+        type=values.voxel_size,
         metavar="UM",
-        help="In µm: one number, or Z,Y,X. It replaces what the files state.",
+        help="One number, or Z,Y,X, in µm unless a unit follows. It replaces the files' own.",
     )
     add("--dataset", metavar="NAME", help="Which volume of an HDF5 file, a store or a folder.")
-    add("--shape", type=_shape, metavar="Z,Y,X", help="The shape of raw files.")
+    add("--shape", type=values.shape, metavar="Z,Y,X", help="The shape of raw files.")
     add("--dtype", metavar="TYPE", help='Their type, such as uint16, or ">u2" for big-endian.')
     add("--header-bytes", type=int, metavar="N", help="How many bytes come before their voxels.")
 
     add = parser.add_argument_group("large scans").add_argument
-    add("--memory-limit", metavar="SIZE", help="Such as 4GB. Default: the free memory.")
+    add(
+        "--memory-limit",
+        type=values.memory_size,
+        metavar="SIZE",
+        help="Such as 4GB. Default: the free memory.",
+    )
     add("--scheduler", metavar="ADDRESS", help="A Dask scheduler whose workers solve the tiles.")
     add_parameter_options(parser)
 
@@ -140,23 +148,3 @@ def _print_scans(series: Series) -> None:
         print(f"Note: {note}")
     if series.scans[0].voxel_size is None:
         print("Note: lengths are in voxels. Give --voxel-size for µm.")
-
-
-def _numbers(text: str, kind: type) -> list[Any]:
-    try:
-        return [kind(word) for word in re.split(r"\s*[,x×]\s*|\s+", text.strip())]
-    except ValueError:
-        return []
-
-
-def _voxel_size(text: str) -> Any:
-    edges = _numbers(text, float)
-    if len(edges) not in (1, 3):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a size in µm like 12.5 or 25,12.5,12.5")
-    return edges if len(edges) == 3 else edges[0]
-
-
-def _shape(text: str) -> list[int]:
-    if len(shape := _numbers(text, int)) != 3:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a shape like 550,835,1000")
-    return shape

@@ -3,8 +3,10 @@
 import argparse
 import re
 from contextlib import suppress
+from functools import partial
 from typing import Any, Literal, get_args, get_origin
 
+from napari_morphflow.io.readers.text import parse_number
 from napari_morphflow.pipeline.cracks import SENSITIVITY_RANGE
 from napari_morphflow.pipeline.parameter_file import AUTOMATIC, read_settings, setting
 from napari_morphflow.pipeline.parameters import Parameters
@@ -20,14 +22,14 @@ def add_parameter_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--paper", action="store_true", help="Start from the paper's values.")
     for name, field in Parameters.model_fields.items():
         default = AUTOMATIC if field.default is None else field.default
-        form: dict[str, Any] = {"metavar": "N", "type": setting}
+        form: dict[str, Any] = {"metavar": "N", "type": partial(setting, name)}
         if field.annotation is bool:
             form = {"action": argparse.BooleanOptionalAction}
             default = "on" if default else "off"
         elif get_origin(field.annotation) is Literal:
             form["metavar"] = "|".join(get_args(field.annotation))
         elif any(get_origin(kind) is tuple for kind in get_args(field.annotation)):
-            form = {"metavar": "A,B,C", "type": _words}
+            form = {"metavar": "A,B,C", "type": partial(_words, name)}
         group.add_argument(
             f"--{name.replace('_', '-')}",
             default=argparse.SUPPRESS,
@@ -63,10 +65,10 @@ def _sensitivity(text: str) -> float:
     # Checked here, because the cracks are looked for only after hours of measuring.
     least, most = SENSITIVITY_RANGE
     with suppress(ValueError):
-        if least <= float(text) <= most:
-            return float(text)
+        if least <= (sensitivity := parse_number(text)) <= most:
+            return sensitivity
     raise argparse.ArgumentTypeError(f"{text!r} is not a number from {least:g} to {most:g}")
 
 
-def _words(text: str) -> Any:
-    return setting(text) and setting(re.split(r"[,\s]+", text.strip()))
+def _words(name: str, text: str) -> Any:
+    return setting(name, text) and setting(name, re.split(r"[,;\s]+", text.strip(" ()[]")))

@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 from napari_morphflow.core.blocks import VoxelSize
 from napari_morphflow.io.readers.checks import UnreadableFile, reading
 from napari_morphflow.io.readers.planes import RawArray
-from napari_morphflow.io.readers.raw import UnknownLayout
+from napari_morphflow.io.readers.raw import UnknownLayout, parse_dtype
 from napari_morphflow.io.readers.text import MAX_HEADER_BYTES, fold_name, read_lines
 from napari_morphflow.io.readers.units import SpacingNote
 from napari_morphflow.io.volume import Volume
@@ -163,7 +163,7 @@ def _raw_options(shape: Any, dtype: Any, header_bytes: Any) -> dict[str, Any]:
             z, y, x = (operator.index(size) for size in shape)
             options["shape"] = [z, y, x]
         if dtype is not None:
-            options["dtype"] = np.dtype(dtype).str
+            options["dtype"] = parse_dtype(dtype).str
         if header_bytes is not None:
             options["header_bytes"] = operator.index(header_bytes)
     except (TypeError, ValueError) as error:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_morphflow.io.atomic import PathLike, new_file
-from napari_morphflow.io.readers.text import read_lines
+from napari_morphflow.io.readers.text import has_ambiguous_comma, read_lines
 from napari_morphflow.pipeline.parameters import Parameters
 
 # TOML has no null.
@@ -50,7 +50,8 @@ def read_settings(path: PathLike) -> dict[str, Any]:
             f"{file}: cannot read {line[:60]!r}. {error}. Write each setting once, as in "
             'smoothness = 1.5, rigid = true or pyramid = "min".'
         ) from None
-    settings = {name.lower().replace("-", "_"): setting(value) for name, value in stated.items()}
+    values = {name.lower().replace("-", "_"): value for name, value in stated.items()}
+    settings = {name: setting(name, value) for name, value in values.items()}
     if not settings:
         raise ValueError(f"{file} states no setting. Write one on each line, as in end_level = 6.")
     if len(settings) < len(stated):
@@ -58,11 +59,15 @@ def read_settings(path: PathLike) -> dict[str, Any]:
     return settings
 
 
-def setting(value: Any) -> Any:
+def setting(name: str, value: Any) -> Any:
     """Return a value as a person wrote it in the form that `Parameters` takes."""
     if isinstance(value, list):
-        return [setting(item) for item in value]
+        return [setting(name, item) for item in value]
     if not isinstance(value, str):
         return value
     word = value.strip().lower()
-    return None if word == AUTOMATIC else word
+    if word in (AUTOMATIC, "automatic", "default") and name in Parameters.model_fields:
+        return Parameters.model_fields[name].default
+    if re.fullmatch(r"\d*,\d+(e[-+]?\d+)?", word) and not has_ambiguous_comma(word):
+        return word.replace(",", ".")
+    return word

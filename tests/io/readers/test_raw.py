@@ -64,7 +64,7 @@ def test_any_file_is_read_with_a_given_layout_and_again_from_its_options(tmp_pat
         ({"shape": (5, 6, 7)}, "both `shape` and `dtype`"),
         ({"shape": (30, 7), "dtype": "u2"}, "three whole numbers"),
         ({"shape": (5, 6, 7), "dtype": "sixteen"}, "a type such as"),
-        ({"shape": (5, 6, 7), "dtype": "U1"}, "not grey values"),
+        ({"shape": (5, 6, 7), "dtype": "c8"}, "not grey values"),
         ({"voxel_size": (1, 2)}, "one positive number"),
         ({"voxel_size": 0}, "one positive number"),
         ({"dataset": "raw"}, "only one volume"),

@@ -3,10 +3,12 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from napari_morphflow.core.blocks import Shape
 from napari_morphflow.io.readers.checks import UnreadableFile
@@ -15,14 +17,15 @@ from napari_morphflow.io.volume import Volume
 
 _SHAPE = re.compile(r"(?<!\d)(\d{1,5})\s?([x×_-])\s?(\d{1,5})\s?\2\s?(\d{1,5})(?!\d)")
 _TYPE_WORDS = {
-    r"float64|f64|double": "f8",
+    r"float64|f64|double|64.?bits?.?(real|float)": "f8",
+    r"uint32|u32|32.?bits?.?unsigned|unsigned.?(int.?)?32.?(bits?)?": "u4",
+    r"int32|[is]32|32.?bits?.?signed|signed.?32.?(bits?)?": "i4",
     r"float(32)?|f32|real(32)?|32.?bits?": "f4",
-    r"uint32|u32": "u4",
-    r"int32|[is]32": "i4",
-    r"uint16|ui?16|ushort": "u2",
-    r"s?int16|[is]16|short|(16.?bits?.?signed)|(signed.?16.?(bits?)?)": "i2",
+    r"uint16|ui?16|ushort|unsigned.?(short|(int.?)?16)": "u2",
+    r"s?int16|[is]16|short|16.?bits?.?signed|signed.?16.?(bits?)?": "i2",
     r"16.?bits?": "u2",
-    r"uint8|ui?8|uchar|u?byte|8.?bits?": "u1",
+    r"8.?bits?.?signed|signed.?(char|byte|8.?(bits?)?)": "i1",
+    r"uint8|ui?8|uchar|unsigned.?char|u?byte|8.?bits?": "u1",
     r"s?int8|[is]8": "i1",
 }
 _BIG_ENDIAN = r"be|msb|big.?endian"
@@ -76,8 +79,7 @@ def read_raw(
 def guess_layout(path: Path) -> RawLayout:
     """Guess from the name, which gives sizes as x, y, z, and from the file's length."""
     name, length = path.stem.lower(), path.stat().st_size
-    order = ">" if _has_word(name, _BIG_ENDIAN) else "<"
-    named = next((code for words, code in _TYPE_WORDS.items() if _has_word(name, words)), None)
+    order, named = _type_in(name)
     dtypes = [np.dtype(order + code) for code in ([named] if named else _TYPE_OF_BYTES.values())]
     # Overlapping matches, so that the 2 in stage2_640_480_900 does not hide the size.
     matches = filter(None, (_SHAPE.match(name, start) for start in range(len(name))))
@@ -95,6 +97,27 @@ def guess_layout(path: Path) -> RawLayout:
         return min(squares, key=lambda layout: _roughness(path, layout))
     edge = max(int((length / dtypes[0].itemsize) ** (1 / 3)), 1)
     return RawLayout(shapes[-1] if shapes else (edge,) * 3, dtypes[0])
+
+
+def parse_dtype(dtype: DTypeLike) -> np.dtype:
+    """Return the type that NumPy's name means, or one like "UINT16" or "16-bit big-endian"."""
+    if not isinstance(dtype, str):
+        return np.dtype(dtype)
+    for name in (dtype.strip(), dtype.strip().lower()):
+        with suppress(TypeError, ValueError, SyntaxError):
+            if np.dtype(name).kind not in "SU":  # "U16" and "S16" do not mean text.
+                return np.dtype(name)
+    order, code = _type_in(name)
+    if code is None:
+        raise ValueError(f"{dtype!r} is no type of voxel")
+    return np.dtype(order + code)
+
+
+def _type_in(text: str) -> tuple[str, str | None]:
+    """Return the byte order and NumPy's code of the type that lower-case text names."""
+    order = ">" if text.startswith(">") or _has_word(text, _BIG_ENDIAN) else "<"
+    codes = (code for words, code in _TYPE_WORDS.items() if _has_word(text, words))
+    return order, next(codes, None)
 
 
 def _square_layouts(length: int, dtypes: list[np.dtype]) -> list[RawLayout]:

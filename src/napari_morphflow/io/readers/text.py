@@ -67,6 +67,11 @@ def parse_number(text: str) -> float:
     return float(text.replace(",", ".").replace("\u2212", "-"))
 
 
+def has_ambiguous_comma(text: str) -> bool:
+    """Tell whether a number such as "1,500" is 1500 to some and 1.5 to others."""
+    return re.fullmatch(r"[-+\u2212]?[1-9]\d{0,2},\d{3}", text.strip()) is not None
+
+
 def split_numbers(text: str) -> list[str]:
     """Split "0,5 0,5 1", "0.5, 0.5, 1" and "0.5,0.5,1" alike."""
     words = [word.rstrip(",") for word in re.split(r"[\s;]+", text) if word.rstrip(",")]

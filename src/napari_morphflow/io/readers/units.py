@@ -71,6 +71,11 @@ def to_spacing(
     return Spacing((z, y, x), tuple(map(SpacingNote, notes)))
 
 
+def micrometres_in(unit: str) -> float | None:
+    """Return how many µm a unit of length has, or None if it is unknown."""
+    return _MICROMETRES.get(_plain(unit))
+
+
 def _plain(unit: str) -> str:
     unescaped = re.sub(r"\\u([0-9a-fA-F]{4})", lambda match: chr(int(match[1], 16)), unit)
     name = unicodedata.normalize("NFKC", unescaped).casefold().strip(" \t\0\"'[]().")
