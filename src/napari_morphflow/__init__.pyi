@@ -12,10 +12,10 @@ from .pipeline.compose import compose as compose
 from .pipeline.compose import increment as increment
 from .pipeline.cracks import CrackRow as CrackRow
 from .pipeline.cracks import Cracks as Cracks
-from .pipeline.cracks import export_crack_table as export_crack_table
 from .pipeline.cracks import find_cracks as find_cracks
 from .pipeline.cracks import track_cracks as track_cracks
 from .pipeline.exports.crack_growth import export_crack_plot as export_crack_plot
+from .pipeline.exports.crack_table import export_crack_table as export_crack_table
 from .pipeline.exports.profiles import export_profiles as export_profiles
 from .pipeline.exports.report import export_report as export_report
 from .pipeline.exports.volumes import export_mesh as export_mesh

@@ -17,7 +17,8 @@ from napari_morphflow.analysis.cracks.find import find_points
 from napari_morphflow.analysis.cracks.searched_field import SearchedField
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.monitor import Cancelled, Monitor
-from napari_morphflow.pipeline.cracks import Cracks, export_crack_table, find_cracks, track_cracks
+from napari_morphflow.pipeline.cracks import Cracks, find_cracks, track_cracks
+from napari_morphflow.pipeline.exports.crack_table import export_crack_table
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.synthetic import Crack, Scene
 

@@ -10,9 +10,10 @@ from napari_morphflow.cli.console import print_findings, progress
 from napari_morphflow.cli.settings import add_sensitivity_option
 from napari_morphflow.core.monitor import watched_by
 from napari_morphflow.io.atomic import checked_suffix
-from napari_morphflow.pipeline.cracks import Cracks, export_crack_table, track_cracks
+from napari_morphflow.pipeline.cracks import Cracks, track_cracks
 from napari_morphflow.pipeline.exports import volumes as exports
 from napari_morphflow.pipeline.exports.crack_growth import export_crack_plot, loads_of
+from napari_morphflow.pipeline.exports.crack_table import export_crack_table
 from napari_morphflow.pipeline.maps import DEFAULT_MAP, MAPS
 from napari_morphflow.pipeline.saved.run import open_run
 

@@ -1,4 +1,4 @@
-"""Finding the cracks of a result, following them through the stages, and their table."""
+"""Finding the cracks of a result, and following them through the stages."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -14,12 +14,10 @@ from napari_morphflow.analysis.cracks.tracking import numbered
 from napari_morphflow.core import lazy
 from napari_morphflow.core.blocks import Array, Box
 from napari_morphflow.core.monitor import Monitor, phase, watched_by
-from napari_morphflow.io.atomic import PathLike
-from napari_morphflow.io.exports.spreadsheet import write_csv
 from napari_morphflow.pipeline.regions import region_mask
 from napari_morphflow.pipeline.result import Result
 
-__all__ = ["CrackRow", "Cracks", "crack_table", "export_crack_table", "find_cracks", "track_cracks"]
+__all__ = ["CrackRow", "Cracks", "find_cracks", "track_cracks"]
 
 SENSITIVITY_RANGE = (0.1, 10.0)
 
@@ -60,6 +58,7 @@ def find_cracks(
         sensitivity=float(sensitivity),
         label=result.label,
         load=result.load,
+        load_unit=result.load_unit,
     )
 
 
@@ -107,33 +106,3 @@ def crack_stages(cracks: Cracks | Sequence[Cracks]) -> list[Cracks]:
     if len({stage.unit for stage in stages}) > 1:
         raise ValueError("Some stages are in µm and some in voxels. Export them separately.")
     return stages
-
-
-def crack_table(cracks: Cracks | Sequence[Cracks]) -> tuple[list[str], list[list[object]]]:
-    """Return the header, and one row for each crack at each stage."""
-    stages = crack_stages(cracks)
-    unit, kinds = stages[0].unit, ("mean", "largest")
-    header = [
-        *("stage", "load", "crack", "first stage", f"area ({unit}²)"),
-        *(f"{kind} {name} ({unit})" for name in ("opening", "sliding") for kind in kinds),
-        *("tilt (°)", "azimuth (°)"),
-        *(f"normal {axis}" for axis in "zyx"),
-        *(f"centre {axis} (voxels)" for axis in "zyx"),
-    ]
-    rows: list[list[object]] = [
-        [
-            *(stage.label, stage.load, row.number, row.first_stage, row.area),
-            *(row.mean_opening, row.largest_opening, row.mean_sliding, row.largest_sliding),
-            *(row.tilt, row.azimuth, *row.normal, *row.centre),
-        ]
-        for stage in stages
-        for row in stage.table
-    ]
-    return header, rows
-
-
-def export_crack_table(
-    cracks: Cracks | Sequence[Cracks], path: PathLike, *, overwrite: bool = False
-) -> None:
-    """Write the table of one stage, or of all, as a CSV file."""
-    write_csv(path, *crack_table(cracks), overwrite=overwrite)

@@ -33,7 +33,8 @@ class Cracks:
         threshold: The jump that a crack had to pass to be reported.
         sensitivity: The setting with which the cracks were found.
         label: The name of the loading stage.
-        load: The load at this stage, in the user's unit.
+        load: The load at this stage, in `load_unit`.
+        load_unit: Such as "kN", or "" where none was given.
     """
 
     _points: Points
@@ -45,6 +46,7 @@ class Cracks:
     sensitivity: float
     label: str = ""
     load: float | None = None
+    load_unit: str = ""
 
     def __len__(self) -> int:
         return len(self._first_stages)
@@ -162,6 +164,7 @@ class Cracks:
                 sensitivity=float(record["sensitivity"]),
                 label=str(record["label"]),
                 load=record["load"],
+                load_unit=str(record.get("load_unit", "")),
             )
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"The saved cracks are damaged ({error}). Find them again.") from None

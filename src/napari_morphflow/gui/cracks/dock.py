@@ -30,7 +30,6 @@ from napari_morphflow.pipeline.cracks import (
     SENSITIVITY_RANGE,
     CrackRow,
     Cracks,
-    export_crack_table,
     track_cracks,
 )
 from napari_morphflow.pipeline.exports.crack_growth import (
@@ -40,6 +39,7 @@ from napari_morphflow.pipeline.exports.crack_growth import (
     largest_cracks,
     loads_of,
 )
+from napari_morphflow.pipeline.exports.crack_table import export_crack_table
 from napari_morphflow.pipeline.result import Result
 
 

@@ -21,8 +21,9 @@ from napari_morphflow.io.exports.figures import (
 )
 from napari_morphflow.io.exports.report import Chapter, Picture, Table, write_report
 from napari_morphflow.io.store.folder import program_version
-from napari_morphflow.pipeline.cracks import Cracks, crack_table, track_cracks
+from napari_morphflow.pipeline.cracks import Cracks, track_cracks
 from napari_morphflow.pipeline.exports.crack_growth import growth, loads_of
+from napari_morphflow.pipeline.exports.crack_table import crack_table
 from napari_morphflow.pipeline.exports.profiles import profile_figure
 from napari_morphflow.pipeline.exports.volumes import cracks_of, stages_of
 from napari_morphflow.pipeline.maps import DEFAULT_MAP, MAPS, map_limits
