@@ -1,12 +1,25 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Writing a file so that it appears whole or not at all, even after a kill or a power cut.
 
+The content goes to a draft beside the target, is forced to the disk, and is then renamed.
+"""
+
+import errno
 import os
+import time
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
+
+DRAFT_PATTERN = ".*.part"
+
+# Seconds. Windows refuses a rename while a reader or a virus scanner has one of the files open.
+_PAUSES = (0.01, 0.1, 0.5)
+# What some network and virtual file systems answer when asked to force data to the disk.
+_CANNOT_FLUSH = {errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF}
 
 
 def checked_suffix(path: PathLike, allowed: Sequence[str]) -> str:
@@ -28,14 +41,71 @@ def new_file(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
     """
     target = Path(path).expanduser()
     _check_target(target, overwrite)
-    draft = target.with_name(f".{uuid.uuid4().hex[:12]}.part")
+    draft = _draft_of(target)
+    with _naming(target, draft), _renamed(draft, target):
+        yield draft
+        _check_target(target, overwrite)
+
+
+def write_bytes(target: Path, content: bytes | memoryview) -> None:
+    """Write or replace one of the program's own files, and make its folder if need be."""
+    make_folder(target.parent)
+    draft = _draft_of(target)
+    with _renamed(draft, target):
+        draft.write_bytes(content)
+
+
+def _draft_of(target: Path) -> Path:
+    return target.with_name(DRAFT_PATTERN.replace("*", uuid.uuid4().hex[:12]))
+
+
+@contextmanager
+def _renamed(draft: Path, target: Path) -> Iterator[None]:
     try:
-        with _naming(target, draft):
-            yield draft
-            _check_target(target, overwrite)
-            os.replace(draft, target)
+        yield
+        flush(draft)
+        _patiently(partial(os.replace, draft, target))
+        flush(target.parent)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def make_folder(folder: Path) -> None:
+    """Make a folder and its parents, so that they outlast a power cut."""
+    if not folder.is_dir():
+        if folder.parent != folder:
+            make_folder(folder.parent)
+        folder.mkdir(exist_ok=True)
+        flush(folder.parent)
+
+
+def flush(path: Path) -> None:
+    """Force a file's content, or a folder's list of names, to the disk."""
+    if path.is_dir():
+        # Windows opens no folder, and elsewhere one may be writable but not readable.
+        with suppress(PermissionError):
+            _sync(path, os.O_RDONLY)
+    else:
+        _patiently(partial(_sync, path, os.O_RDWR))
+
+
+def _sync(path: Path, mode: int) -> None:
+    descriptor = os.open(path, mode)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _CANNOT_FLUSH:
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def _patiently(action: Callable[[], None]) -> None:
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            return action()
+        time.sleep(pause)
+    return action()
 
 
 def _check_target(target: Path, overwrite: bool) -> None:

@@ -13,7 +13,6 @@ import pytest
 import zarr
 
 import napari_morphflow as mf
-from napari_morphflow.io.store import arrays as store_arrays
 from napari_morphflow.io.store import folder as store
 from napari_morphflow.pipeline.result import GreyMatch
 from napari_morphflow.pipeline.saved.run import saved_levels
@@ -248,7 +247,7 @@ def test_a_killed_save_leaves_the_earlier_one_whole(path, moment):
 
 def test_a_disk_that_fills_at_any_write_leaves_the_earlier_save_whole(path, monkeypatch):
     mf.save(stage(step=4), path)
-    before, real = files_in(path), store_arrays._rename
+    before, real = files_in(path), os.replace
     for allowed in range(100):
         writes = iter(range(allowed))
 
@@ -257,7 +256,7 @@ def test_a_disk_that_fills_at_any_write_leaves_the_earlier_save_whole(path, monk
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
             real(source, target)
 
-        monkeypatch.setattr(store_arrays, "_rename", rename)
+        monkeypatch.setattr(os, "replace", rename)
         try:
             mf.save(stage(1, step=2), path, overwrite=True)
         except OSError as error:

@@ -9,8 +9,6 @@ import itertools
 import json
 import math
 import os
-import time
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, Self
@@ -20,47 +18,20 @@ from dask.array.slicing import normalize_index
 from numpy.typing import DTypeLike
 
 from napari_morphflow.core.blocks import Shape, grid_shape
+from napari_morphflow.io.atomic import write_bytes
 from napari_morphflow.io.readers.checks import UnreadableFile
 from napari_morphflow.io.readers.file_array import FileArray
 
 CHUNK = 64
-PART_SUFFIX = ".part"
 
 _CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}]
 _Slices = tuple[slice, ...]
 
 
-def write_atomically(path: Path, content: Any, *, flush: bool = False) -> None:
-    """Write bytes so that the file is never seen half-written, even if the process is killed."""
-    part = path.with_name(f".{uuid.uuid4().hex[:12]}{PART_SUFFIX}")
-    try:
-        with part.open("wb") as file:
-            file.write(content)
-            if flush:
-                file.flush()
-                os.fsync(file.fileno())
-        _rename(part, path)
-    finally:
-        part.unlink(missing_ok=True)
-
-
-def _rename(source: Path, target: Path) -> None:
-    # Windows refuses for a moment while a reader or a virus scanner has the target open.
-    for pause in (0.01, 0.1, 0.5):
-        try:
-            os.replace(source, target)
-        except PermissionError:
-            time.sleep(pause)
-        else:
-            return
-    os.replace(source, target)
-
-
-def write_node(folder: Path, node_type: str, *, flush: bool = False, **content: Any) -> None:
+def write_node(folder: Path, node_type: str, **content: Any) -> None:
     """Write the metadata that makes a folder a Zarr group or array."""
     text = json.dumps({"zarr_format": 3, "node_type": node_type, **content}, indent=1)
-    folder.mkdir(parents=True, exist_ok=True)
-    write_atomically(folder / "zarr.json", text.encode(), flush=flush)
+    write_bytes(folder / "zarr.json", text.encode())
 
 
 def bytes_on_disk(shape: Shape, dtype: DTypeLike) -> int:
@@ -139,15 +110,13 @@ class StoredArray(FileArray):
             else:
                 chunk = np.array(self._chunk(file), order="C")
                 chunk[in_chunk] = piece
-            file.parent.mkdir(parents=True, exist_ok=True)
-            write_atomically(file, chunk.data)
+            write_bytes(file, chunk.data)
 
     def fill_gaps(self) -> None:
         """Write the chunks that never were, so that from now on a missing one means damage."""
         for file, _, _ in self._pieces([range(size) for size in self.shape]):
             if not file.exists():
-                file.parent.mkdir(parents=True, exist_ok=True)
-                write_atomically(file, np.zeros(self.chunks, self.dtype).data)
+                write_bytes(file, np.zeros(self.chunks, self.dtype).data)
 
     @property
     def _stored_type(self) -> np.dtype:

@@ -2,7 +2,8 @@
 
 A run is one record, in the root's `zarr.json`, and the parts that it names: subfolders, each
 written once under a new name. Replacing the record is the only step that changes what the run
-holds, and that step is atomic. docs/saved-runs.md describes the format.
+holds. That step is atomic, and comes after the parts are on the disk. docs/saved-runs.md describes
+the format.
 """
 
 import errno
@@ -21,7 +22,8 @@ import locket
 import numpy as np
 from dask.utils import format_bytes
 
-from napari_morphflow.io.store.arrays import PART_SUFFIX, write_node
+from napari_morphflow.io.atomic import DRAFT_PATTERN, make_folder
+from napari_morphflow.io.store.arrays import write_node
 
 FORMAT_VERSION = 1
 
@@ -154,7 +156,7 @@ class Store:
     def _write(self, run: Record | None, unfinished: Record | None, ome: Record | None) -> None:
         content = {"format_version": FORMAT_VERSION, "run": run, "unfinished": unfinished}
         attributes = {_KEY: content} | ({"ome": ome} if ome else {})
-        write_node(self.folder, "group", attributes=attributes, flush=True)
+        write_node(self.folder, "group", attributes=attributes)
         self.run, self.unfinished = run, unfinished
 
     def remove_unused(self) -> None:
@@ -187,7 +189,7 @@ def writing(path: PathLike) -> Iterator[Store]:
             f"{folder} exists and is not a saved run, so it is never replaced. Choose another name."
         )
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
         with _locked(folder):
             store = Store(folder)
             try:
@@ -232,7 +234,7 @@ def _locked(folder: Path) -> Iterator[None]:
 
 
 def _is_half_written(entry: Path) -> bool:
-    return entry.name.startswith(".") and entry.name.endswith(PART_SUFFIX)
+    return entry.match(DRAFT_PATTERN)
 
 
 def _is_empty(folder: Path) -> bool:

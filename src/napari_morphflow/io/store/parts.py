@@ -10,13 +10,8 @@ from napari_morphflow.core.blocks import Array, Box, Shape, VoxelSize, grid_shap
 from napari_morphflow.core.lazy import read
 from napari_morphflow.core.monitor import phase, report
 from napari_morphflow.core.parallel import each, thread_count
-from napari_morphflow.io.store.arrays import (
-    CHUNK,
-    PART_SUFFIX,
-    StoredArray,
-    bytes_on_disk,
-    write_node,
-)
+from napari_morphflow.io.atomic import DRAFT_PATTERN, flush
+from napari_morphflow.io.store.arrays import CHUNK, StoredArray, bytes_on_disk, write_node
 from napari_morphflow.io.store.folder import Record
 
 _OME_VERSION = "0.5"
@@ -62,7 +57,7 @@ def write_field(part: Path, displacement: Array, mask: Array) -> None:
     """Write a field and its levels block by block. An array that is in place already stays."""
     shapes = level_shapes(mask.shape)
     finer = create_field(part, shapes[0])
-    for left_by_a_kill in list(part.rglob(f".*{PART_SUFFIX}")):
+    for left_by_a_kill in list(part.rglob(DRAFT_PATTERN)):
         left_by_a_kill.unlink(missing_ok=True)
     with phase(0, 0.7):
         pairs = []
@@ -131,6 +126,8 @@ def write_arrays(part: Path, arrays: Mapping[str, np.ndarray]) -> None:
             chunks=tuple(max(size, 1) for size in array.shape),
             config={"write_empty_chunks": True},
         )
+    for path in (*part.rglob("*"), part):  # Zarr leaves its files in the system's cache
+        flush(path)
 
 
 def read_arrays(part: Path) -> dict[str, np.ndarray]:
