@@ -3,8 +3,6 @@
 LLVM gives up vectorising a loop that touches dozens of arrays, as the solvers' loops do, because
 it cannot prove that they do not overlap. Written with `Lanes`, they are vector code on every
 processor. Nothing here checks bounds.
-
-Numba's disk cache does not notice a change to this file: delete the `__pycache__` folders then.
 """
 
 import operator

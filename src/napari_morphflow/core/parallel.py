@@ -13,27 +13,32 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeVar
 
+import dask.threaded
 import numba
 from dask.system import CPU_COUNT
 
+from napari_morphflow.core.kernel_cache import cached
 from napari_morphflow.core.monitor import check_cancelled, report
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-# Fast maths, but NaN keeps its meaning: it marks voxels that hold no evidence.
-_FAST_MATHS = {"nsz", "arcp", "contract", "afn", "reassoc"}
+# Fast maths, but NaN keeps its meaning: it marks missing voxels.
+_OPTIONS: dict[str, Any] = {
+    "fastmath": {"nsz", "arcp", "contract", "afn", "reassoc"},
+    "error_model": "numpy",
+}
 _in_pool = threading.local()
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile `function` on first use, and keep the machine code on disk."""
-    return numba.njit(nogil=True, cache=True, fastmath=_FAST_MATHS, error_model="numpy")(function)
+    return cached(function, nogil=True, **_OPTIONS)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Mark a small helper that is compiled into the kernels that call it."""
-    return numba.njit(forceinline=True, fastmath=_FAST_MATHS, error_model="numpy")(function)
+    return numba.njit(forceinline=True, **_OPTIONS)(function)
 
 
 def thread_count() -> int:
@@ -49,6 +54,19 @@ def thread_count() -> int:
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "morphflow", lambda: setattr(_in_pool, "active", True))
+
+
+def _forget_pools() -> None:
+    """A forked process inherits the pools but not their threads, and would wait for ever."""
+    _pool.cache_clear()
+    # Dask computes the lazy maps, and does not see to this itself.
+    dask.threaded.default_pool = None
+    dask.threaded.pools.clear()
+    dask.threaded.pools_lock = threading.Lock()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_pools)
 
 
 @contextmanager

@@ -3,10 +3,10 @@
 import math
 from dataclasses import dataclass
 
-import psutil
 from dask.utils import parse_bytes
 
 from napari_morphflow.core.blocks import Shape, grid_shape
+from napari_morphflow.core.memory import available_memory
 from napari_morphflow.core.parallel import thread_count
 from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, HALOS
 from napari_morphflow.io.store.arrays import CHUNK
@@ -36,7 +36,7 @@ class Resources:
         self.budget()
 
     def budget(self) -> float:
-        free = psutil.virtual_memory().available
+        free = available_memory()
         if self.memory_limit is None:
             return float(_USABLE * free)
         try:

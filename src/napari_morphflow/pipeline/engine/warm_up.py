@@ -1,5 +1,6 @@
 """Compiling all the engine's kernels before the first run, where it can be seen and cancelled."""
 
+import os
 import threading
 from concurrent.futures import Future, wait
 from functools import cache
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
+from napari_morphflow.core import kernel_cache
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.monitor import check_cancelled, phase
 from napari_morphflow.core.parallel import on_one_core
@@ -22,6 +24,8 @@ from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.multiscale.lattice import CUBIC
 from napari_morphflow.multiscale.lifting import lift
 
+_COMPILING = "Compiling, which only the first run on this machine does"
+_COMPILING_ALWAYS = "Compiling. To do this only once, set NUMBA_CACHE_DIR to a writable folder"
 _compiling = threading.Event()
 
 
@@ -64,12 +68,22 @@ def _started() -> Future[None]:
     return done
 
 
+def _finish_compiling() -> None:
+    """A process forked while the kernels compile would inherit a lock that nobody releases."""
+    if _started.cache_info().currsize:
+        wait([_started()])
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_finish_compiling)
+
+
 def ensure_compiled() -> None:
     """Load the kernels from the disk cache, or compile them and say so."""
     done, said = _started(), False
     while wait([done], timeout=0.05).not_done:
         check_cancelled()
         if _compiling.is_set() and not said:
-            with phase(0, 0, "Compiling, which only the first run on this machine does"):
+            with phase(0, 0, _COMPILING if kernel_cache.is_writable() else _COMPILING_ALWAYS):
                 said = True
     done.result()

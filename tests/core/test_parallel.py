@@ -1,0 +1,39 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+FORKS = """
+import os, signal, sys
+import numpy as np, napari_morphflow as mf
+from napari_morphflow.core.parallel import each
+from napari_morphflow.pipeline.engine import warm_up
+from scipy import ndimage
+
+scan = ndimage.gaussian_filter(np.random.default_rng(0).random((24, 24, 70)), 1)
+
+def run():
+    result = mf.estimate(scan, np.roll(scan, 1, 2))
+    assert each(abs, range(-8, 0)) == list(range(8, 0, -1))
+    return round(float(np.nanmedian(np.asarray(result.motion("x")))), 1)
+
+def in_a_fork():
+    if not os.fork():
+        signal.alarm(200)  # so that a process that hangs does not stay behind
+        print(run(), flush=True)
+        os._exit(0)
+    os.wait()
+
+warm_up._started()
+in_a_fork()  # while the kernels load
+print(run(), flush=True)
+in_a_fork()  # after a run
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only there is forking usual")
+def test_a_forked_process_can_run_and_compute_maps():
+    environment = os.environ | {"MORPHFLOW_THREADS": "2"}
+    output = subprocess.check_output([sys.executable, "-c", FORKS], env=environment, text=True)
+    assert output.split() == ["1.0"] * 3
