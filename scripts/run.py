@@ -22,6 +22,9 @@ VENV = ROOT / ".venv"
 PYTHON = VENV / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
 IS_LINUX = sys.platform.startswith("linux")
 
+# tests/conftest.py makes the groups. A worker that dies ends the run.
+IN_PARALLEL = ["-n", "auto", "--maxprocesses=4", "--dist=loadgroup", "--max-worker-restart=0"]
+
 # What Qt loads on Linux, and the Debian package of each.
 QT_LIBRARIES = {
     "libdbus-1.so.3": "libdbus-1-3",
@@ -79,7 +82,7 @@ def test(options: Sequence[str]) -> int:
     needs_xvfb = not has_display()
     install_system_packages(missing_for_qt() + (missing_for_xvfb() if needs_xvfb else []))
     prepare_venv("dev")
-    command = [str(PYTHON), "-m", "pytest", *options]
+    command = [str(PYTHON), "-m", "pytest", *IN_PARALLEL, *options]
     environment = dict(os.environ, QT_API="pyqt6")
     environment.pop("QT_QPA_PLATFORM", None)  # Real viewers need OpenGL, which offscreen lacks.
     if needs_xvfb:

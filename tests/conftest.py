@@ -16,6 +16,18 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)  # before pytest-xdist reads the groups
+def pytest_collection_modifyitems(items):
+    """In parallel, keep each file in one worker, so that its fixtures are built once.
+
+    All GUI tests share a worker: two windows on one display would take each other's focus.
+    """
+    gui = Path(__file__).parent / "gui"
+    for item in items:
+        group = "gui" if gui in item.path.parents else item.nodeid.partition("::")[0]
+        item.add_marker(pytest.mark.xdist_group(group))
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of real scans and sample files. Tests that need it skip without it."""

@@ -30,7 +30,8 @@ def test_root_gets_the_missing_packages_and_a_display(script):
     _, system, _, project, tests = script.commands
     assert (system[:2], system[-2:]) == (["apt-get", "install"], ["libegl1", "xvfb"])
     assert project[-1] == ".[dev]"
-    assert (tests[0], tests[-2:]) == ("xvfb-run", ["pytest", "-x"])
+    assert (tests[0], tests[-1]) == ("xvfb-run", "-x")
+    assert " -m pytest -n auto " in " ".join(tests)
 
 
 def test_anyone_else_is_told_their_names(script, monkeypatch, capsys):

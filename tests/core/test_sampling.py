@@ -1,7 +1,5 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import ndimage
 
 from napari_morphflow.core import sampling
@@ -38,15 +36,3 @@ def test_the_default_cubic_is_exact_for_a_quadratic():
 def test_points_that_are_not_finite_read_the_edge():
     points = np.array([[np.nan, np.inf], [-np.inf, 2], [1, np.nan]])
     np.testing.assert_allclose(cubic_at(VOLUME, points), [VOLUME[0, 0, 1], VOLUME[-1, 2, 0]])
-
-
-@given(
-    st.tuples(*[st.integers(0, 20)] * 3),
-    st.tuples(*[st.integers(1, 9)] * 3),
-    st.sampled_from([(1, 1), (2, 1), (4, 1), (8, 2), (2, 4)]),
-)
-def test_any_box_is_upsampled_linearly(start, shape, steps):
-    step, onto = steps
-    box = Box(start, tuple(np.add(start, shape).tolist()))
-    expected = by_scipy(positions(box, onto) / step, 1)
-    np.testing.assert_allclose(sampling.upsampled(VOLUME, step, box, onto), expected, atol=1e-6)

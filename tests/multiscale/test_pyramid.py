@@ -5,7 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage as ndi
 
-from napari_morphflow.multiscale.filters import BINOMIAL_TAPS, resample, smooth
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.sampling import positions
+from napari_morphflow.multiscale.filters import BINOMIAL_TAPS, resample, smooth, upsampled
 from napari_morphflow.multiscale.pyramid import GAUSSIAN, Pyramid, shrink
 
 shapes = st.tuples(*[st.integers(1, 20)] * 3)
@@ -38,6 +40,19 @@ def test_resampling_equals_scipys(shape, first, spacing):
     where = first + spacing * np.indices((5, 6, 17))
     expected = ndi.map_coordinates(image, where, order=1, mode="nearest")
     np.testing.assert_allclose(resample(image, first, spacing, (5, 6, 17)), expected, atol=1e-5)
+
+
+@given(
+    st.tuples(*[st.integers(0, 20)] * 3),
+    st.tuples(*[st.integers(1, 9)] * 3),
+    st.sampled_from([(1, 1), (2, 1), (4, 1), (8, 2), (2, 4)]),
+)
+def test_any_box_is_upsampled_linearly(start, shape, steps):
+    step, onto = steps
+    box = Box(start, tuple(np.add(start, shape).tolist()))
+    image = noise((9, 12, 7))
+    expected = ndi.map_coordinates(image, positions(box, onto) / step, order=1, mode="nearest")
+    np.testing.assert_allclose(upsampled(image, step, box, onto), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("wavelet", ["haar", "db2", "db4"])

@@ -8,7 +8,7 @@ from napari_morphflow.core.sampling import column, inside, nearest_at, positions
 
 # In a crack's gap full steps would hop from face to face. Shrinking ones settle on the crack.
 _STEPS = (1.0, 1.0, 1.0, 0.6, 0.5, 0.4, 0.3, 0.2, 0.15, 0.1, 0.07, 0.05)
-_CLOSE = 0.05  # samples
+_CLOSE = 0.05  # samples of miss at which a point is done; less costs rounds and moves no label
 
 
 def carried(field: Field, array: Array, box: Box, step: int) -> np.ndarray:

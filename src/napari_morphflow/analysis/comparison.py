@@ -8,7 +8,8 @@ import numpy as np
 from napari_morphflow.analysis.field import Field
 from napari_morphflow.core.blocks import Array, Box
 from napari_morphflow.core.lazy import read
-from napari_morphflow.core.sampling import cubic_at, inside, nearest_at, positions, upsampled
+from napari_morphflow.core.sampling import cubic_at, inside, nearest_at, positions
+from napari_morphflow.multiscale.filters import upsampled
 
 _SAME_SCALE = 0.1  # of the spread of the greys
 

@@ -10,14 +10,8 @@ import numpy as np
 from napari_morphflow.core.blocks import Array, Box, Shape, VoxelSize, grid_shape
 from napari_morphflow.core.lazy import read
 from napari_morphflow.core.monitor import check_cancelled
-from napari_morphflow.core.sampling import (
-    column,
-    linear_at,
-    nearest_at,
-    positions,
-    times,
-    upsampled,
-)
+from napari_morphflow.core.sampling import column, linear_at, nearest_at, positions, times
+from napari_morphflow.multiscale.filters import upsampled
 
 MOTIONS = ("z", "y", "x", "magnitude")
 

@@ -11,25 +11,39 @@ from napari_morphflow.analysis.comparison import Comparison
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.parallel import each
 
-_WINDOW = 7
+_WINDOW = 7  # voxels along the edge of SSIM's window, as in scikit-image
 # The first three scales of Wang, Simoncelli and Bovik (2003). Five would need a halo of 48.
 _WEIGHTS = np.array([0.0448, 0.2856, 0.3001])
 _HALO = _WINDOW // 2 * 2 ** (len(_WEIGHTS) - 1)
 _BLOCK = 64
-_SURVEY = 27
+_SURVEY = 27  # blocks in a quick estimate: more are nearer to the whole scan's figure, but slower
 
 
 @dataclass(frozen=True)
 class Quality:
     """The match of the scans inside the mask and after grey matching, before and after warping.
 
-    Attributes:
-        initial_rmse: The root mean square difference before warping, in the reference's greys.
-        rmse: The same after warping.
-        initial_ssim: The structural similarity before warping; 1 for equal scans.
-        ssim: The same after warping.
-        initial_multilevel_ssim: The similarity over three scales, before warping.
-        multilevel_ssim: The same after warping.
+    `Result.quality` returns it. The figures are NaN where there is nothing to compare.
+
+    Attributes
+    ----------
+    initial_rmse, rmse : float
+        The root mean square difference before and after warping, in the reference's greys.
+    initial_ssim, ssim : float
+        The structural similarity [1]_ before and after warping; 1 for equal scans.
+    initial_multilevel_ssim, multilevel_ssim : float
+        The same over three scales [2]_.
+    decay : float
+        The share of the initial RMSE that warping removed.
+    summary : str
+        All of these in one line.
+
+    References
+    ----------
+    .. [1] Wang, Bovik, Sheikh and Simoncelli, "Image quality assessment: from error visibility
+       to structural similarity", 2004.
+    .. [2] Wang, Simoncelli and Bovik, "Multiscale structural similarity for image quality
+       assessment", 2003.
     """
 
     initial_rmse: float
@@ -46,6 +60,7 @@ class Quality:
 
     @property
     def summary(self) -> str:
+        """The figures in one line."""
         if math.isnan(self.rmse):
             return "Nothing to compare: no voxel of the mask is in view of both scans."
         return (

@@ -12,13 +12,37 @@ VoxelSize: TypeAlias = tuple[float, float, float]  # (z, y, x), in µm
 
 
 class Box(NamedTuple):
-    """The voxels from `start` up to, but not including, `stop`, as (z, y, x)."""
+    """The voxels from `start` up to, but not including, `stop`, as (z, y, x).
+
+    Parameters
+    ----------
+    start : tuple of int
+        The first voxel along each axis.
+    stop : tuple of int
+        One past the last voxel along each axis.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The number of voxels along each axis.
+    slices : tuple of slice
+        The index that cuts the box out of an array.
+
+    Examples
+    --------
+    >>> box = mf.Box((0, 10, 20), (4, 16, 28))
+    >>> box.shape
+    (4, 6, 8)
+    >>> np.zeros((32, 32, 32))[box.slices].shape
+    (4, 6, 8)
+    """
 
     start: Shape
     stop: Shape
 
     @classmethod
     def whole(cls, shape: Sequence[int]) -> "Box":
+        """Return the box of all voxels of an array of this shape."""
         return cls((0,) * len(shape), tuple(shape))
 
     @classmethod
@@ -35,6 +59,7 @@ class Box(NamedTuple):
         return tuple(slice(a, b) for a, b in zip(self.start, self.stop, strict=True))
 
     def grown(self, margin: int) -> "Box":
+        """Return this box with `margin` more voxels on every side."""
         return Box(tuple(a - margin for a in self.start), tuple(b + margin for b in self.stop))
 
     def overlap(self, other: "Box") -> "Box":
@@ -43,6 +68,7 @@ class Box(NamedTuple):
         return Box(start, tuple(map(max, start, map(min, self.stop, other.stop))))
 
     def clipped(self, shape: Sequence[int]) -> "Box":
+        """Return the part that lies in an array of this shape."""
         return self.overlap(Box.whole(shape))
 
     def within(self, outer: "Box") -> "Box":
@@ -58,6 +84,7 @@ class Box(NamedTuple):
         return Box(grid_shape(self.start, step), grid_shape(self.stop, step))
 
     def scaled(self, factor: int) -> "Box":
+        """Return this box on a grid that is finer by `factor`."""
         return Box(tuple(a * factor for a in self.start), tuple(b * factor for b in self.stop))
 
     def split(self, edge: int | Sequence[int]) -> list["Box"]:

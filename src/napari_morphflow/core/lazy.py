@@ -17,6 +17,8 @@ from numpy.typing import DTypeLike
 from napari_morphflow.core.blocks import Array, Box, Shape, read_box
 from napari_morphflow.core.monitor import check_cancelled
 
+# Edges of a chunk, in a volume and in a few planes. Larger chunks waste less on halos and on
+# Dask's graph, but take more memory and delay a cancel.
 _CHUNK = 64
 _THIN_CHUNK = 256
 

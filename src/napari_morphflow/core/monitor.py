@@ -8,15 +8,40 @@ from typing import Any
 
 
 class Cancelled(Exception):
-    """The job was cancelled through its `Monitor`."""
+    """The job was cancelled through its `Monitor`.
+
+    The function that ran the job raises it. A run that was being written to disk keeps its
+    finished stages and tiles, and goes on from them when it is started again.
+    """
 
 
 class Monitor:
     """Follows a job, and lets any thread cancel it.
 
-    `on_progress(fraction, message)` hears how far the job is, from 0 to 1.
-    `on_result(stage, result)` gets the field of each resolution as it finishes. The first
-    deformed scan is stage 0. Both are called in the thread that runs the job.
+    Both functions are called in the thread that runs the job.
+
+    Parameters
+    ----------
+    on_progress : callable, optional
+        Called as ``on_progress(fraction, message)``, with a fraction from 0 to 1.
+    on_result : callable, optional
+        Called as ``on_result(stage, result)`` with the `Result` of each resolution as it
+        finishes. The first deformed scan is stage 0.
+
+    Attributes
+    ----------
+    cancelled : bool
+        Whether `cancel` has been called.
+
+    Examples
+    --------
+    >>> scan = np.random.default_rng(0).random((32, 32, 32))
+    >>> monitor = mf.Monitor(on_progress=lambda fraction, message: monitor.cancel())
+    >>> try:
+    ...     mf.estimate(scan, scan, monitor=monitor)
+    ... except mf.Cancelled as error:
+    ...     print(error)
+    The run was cancelled.
     """
 
     def __init__(

@@ -1,4 +1,7 @@
-"""Reading a volume between its voxels. Beyond its faces, the edge is repeated."""
+"""Reading a volume at scattered points. Beyond its faces, the edge is repeated.
+
+Regular grids have faster ways: `multiscale.filters.resample`, and `flow.warp` for the solvers.
+"""
 
 from collections.abc import Callable
 
@@ -10,10 +13,11 @@ from napari_morphflow.core.lazy import read
 from napari_morphflow.core.parallel import kernel
 
 # A row holds the weight of one of four neighbours, as coefficients of 1, t, t² and t³.
+# The first passes through the voxels (Keys 1981, a = -1/2); the second smooths (Unser 1999).
 CATMULL_ROM = np.array([[0, -1, 2, -1], [2, 0, -5, 3], [0, 1, 4, -3], [0, 0, -1, 1]], "f4") / 2
 B_SPLINE = np.array([[1, -3, 3, -1], [4, 0, -6, 3], [1, 3, 3, -3], [0, 0, 0, 1]], "f4") / 6
 
-_LARGEST_READ = 256**3
+_LARGEST_READ = 256**3  # voxels: more means fewer reads for scattered points, but more memory
 
 
 def positions(box: Box, step: int = 1) -> np.ndarray:
@@ -75,20 +79,6 @@ def cubic_at(array: Array, points: np.ndarray, basis: np.ndarray = CATMULL_ROM) 
     return _gather(array, points, 1, interpolate)
 
 
-def upsampled(array: Array, step: int, box: Box, onto: int = 1) -> np.ndarray:
-    """Interpolate samples that lie `step` voxels apart to a box of samples `onto` voxels apart."""
-    if step == onto:
-        return read(array, box).astype(np.float32, copy=False)
-    wanted = [np.arange(a, b) * (onto / step) for a, b in zip(*box, strict=True)]
-    source = around(np.array([(along[0], along[-1]) for along in wanted]), 0)
-    block = read(array, source).astype(np.float32, copy=False)
-    for axis in np.argsort(box.shape):  # the thinnest first, which keeps the block small
-        below, share = np.divmod(wanted[axis] - source.start[axis], 1)
-        low, high = (block.take(below.astype(int) + k, axis - 3) for k in (0, 1))
-        block = low + (high - low) * share.astype(np.float32).reshape(-1, *[1] * (2 - axis))
-    return block
-
-
 def _for_kernel(block: np.ndarray) -> np.ndarray:
     return np.require(block, np.float32, ["C", "W", "A", "E"])
 
@@ -115,6 +105,7 @@ def _gather(
 
 @kernel
 def _linear(stack: np.ndarray, points: np.ndarray, values: np.ndarray) -> None:
+    """Trilinear interpolation: Σ f(⌊x⌋ + k) Π (t if k else 1 - t), with t = x - ⌊x⌋."""
     for n in range(points.shape[1]):
         z, y, x = int(points[0, n]), int(points[1, n]), int(points[2, n])
         tz = points[0, n] - np.float32(z)
@@ -133,6 +124,7 @@ def _linear(stack: np.ndarray, points: np.ndarray, values: np.ndarray) -> None:
 
 @kernel
 def _cubic(block: np.ndarray, points: np.ndarray, basis: np.ndarray, values: np.ndarray) -> None:
+    """Tricubic convolution: Σ f(⌊x⌋ - 1 + k) Π basis[k] · (1, t, t², t³), with t = x - ⌊x⌋."""
     weights = np.empty((3, 4), np.float32)
     for n in range(points.shape[1]):
         for axis in range(3):

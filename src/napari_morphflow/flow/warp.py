@@ -1,4 +1,14 @@
-"""Cubic B-spline warping."""
+"""Cubic B-spline warping, for the solvers.
+
+    warped(x) = Σ_k c(k) β³(x + u(x) - k)
+
+where c are the coefficients and β³ is the cubic B-spline along each axis (Unser, "Splines: a
+perfect fit for signal and image processing", 1999).
+
+`core.sampling.cubic_at` sums the same 4³ voxels, for another job: any points of any array, in any
+cubic basis, with the edge repeated. This is the solvers' inner loop. It works on eight voxels of a
+row at once, never holds their positions in memory, and marks with NaN what has left the scan.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -22,10 +32,12 @@ from napari_morphflow.core.parallel import each, inlined, kernel
 from napari_morphflow.multiscale.filters import resample
 
 SUPPORT = 3  # voxels that a block needs beyond the positions sampled in it
+_SLAB = 2**17  # voxels in a task: fewer share out better, more cost less to hand over
 
 
 @inlined
 def _spline_weights(t: Any) -> tuple[Any, Any, Any, Any]:
+    """β³ at the four voxels around a point that lies t beyond the second: `sampling.B_SPLINE`."""
     s = 1.0 - t
     return (
         s * s * s * (1 / 6),
@@ -37,6 +49,7 @@ def _spline_weights(t: Any) -> tuple[Any, Any, Any, Any]:
 
 @inlined
 def _between_rows(rows: np.ndarray, i: int, down: int, deep: int, ty: float, tz: float) -> Any:
+    """Interpolate bilinearly between four rows of nodes."""
     front, back = load(rows, i), load(rows, i + deep)
     front += (load(rows, i + down) - front) * ty
     back += (load(rows, i + deep + down) - back) * ty
@@ -55,7 +68,9 @@ def _confine(position: Any, low: float, high: float, value: Any) -> tuple[Any, A
 def _warp(
     image: np.ndarray, rows: np.ndarray, step: int, frame: np.ndarray, out: np.ndarray
 ) -> None:
-    """`rows` holds u, and maybe a gain and an offset, at every x but every `step`th z and y.
+    """out(x) = gain(x) Σ image(k) β³(x + u(x) - k) + offset(x).
+
+    `rows` holds u, and maybe a gain and an offset, at every x but every `step`th z and y.
 
     The rows of `frame` are: the first voxel of `out` counted from the first of `rows`, the same
     counted from the first of `image`, and the lowest and highest valid position in `image`.
@@ -150,6 +165,6 @@ def warp(image: np.ndarray, field: np.ndarray) -> np.ndarray:
         slab = warp_block(padded, (-2, -2, -2), valid, field[:, *box.slices], box.start, 1, box)
         out[box.slices] = slab[..., : out.shape[2]]
 
-    planes = max(2**17 // (out.shape[1] * out.shape[2]), 1)
+    planes = max(_SLAB // (out.shape[1] * out.shape[2]), 1)
     each(warp_slab, Box.whole(out.shape).split((planes, *out.shape[1:])))
     return out

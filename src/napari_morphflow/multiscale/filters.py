@@ -1,14 +1,22 @@
-"""Separable smoothing and linear resampling."""
+"""Separable smoothing, and linear resampling from one regular grid to another."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from napari_morphflow.core.blocks import Array, Box
 from napari_morphflow.core.lanes import WIDTH, load, splat, store
+from napari_morphflow.core.lazy import read
 from napari_morphflow.core.parallel import kernel
+from napari_morphflow.core.sampling import around
 
 SPLINE_TAPS = np.array([1, 4, 1], np.float32) / 6  # a cubic B-spline at whole voxels
 BINOMIAL_TAPS = np.array([1, 4, 6, 4, 1], np.float32) / 16  # a Gaussian of σ 1
+
+# The share of a filter's weight that must fall on known values. Less would fill wider gaps, from
+# fewer voxels; over a half would eat into the known side of a flat border.
+_LEAST_KNOWN = 0.4
+_GAUSSIAN_REACH = 2.5  # in σ. It cuts off 1% of the weight; more costs time and halo.
 
 
 @kernel
@@ -30,6 +38,7 @@ def _weighted_sum(
 
 @kernel
 def _correlate(image: np.ndarray, taps: np.ndarray, stride: int, out: np.ndarray) -> None:
+    """out[x] = Σ taps[i] taps[j] taps[k] image[stride x + (i, j, k)], one axis at a time."""
     rows, columns = image.shape[1:]
     flat, plane = image.reshape(-1), np.empty(rows * columns, np.float32)
     row, smooth = np.empty(columns, np.float32), np.empty(columns, np.float32)
@@ -52,7 +61,8 @@ def correlate(image: np.ndarray, taps: np.ndarray, stride: int = 1) -> np.ndarra
 def smooth(image: np.ndarray, taps: np.ndarray, stride: int = 1, centre: int = -1) -> np.ndarray:
     """Filter with the edge repeated. NaN is left out, and stays where it has most of the weight.
 
-    `centre` is the tap that lies on the voxel itself; by default the middle one.
+    With NaN this is normalised convolution (Knutsson and Westin 1993). `centre` is the tap that
+    lies on the voxel itself; by default the middle one.
     """
     centre = len(taps) // 2 if centre < 0 else centre
     padded = np.pad(image, (centre, len(taps) - 1 - centre), mode="edge")
@@ -62,12 +72,13 @@ def smooth(image: np.ndarray, taps: np.ndarray, stride: int = 1, centre: int = -
     known = ~np.isnan(padded)
     share = correlate(known, taps, stride)
     return correlate(np.where(known, padded, 0), taps, stride) / np.where(
-        share > 0.4, share, np.nan
+        share > _LEAST_KNOWN, share, np.nan
     )
 
 
 def gaussian_taps(sigma: float) -> np.ndarray:
-    reach = int(np.ceil(2.5 * sigma))
+    """Return exp(-x² / 2σ²) at whole x, scaled to a sum of 1."""
+    reach = int(np.ceil(_GAUSSIAN_REACH * sigma))
     taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / max(sigma, 1e-6)) ** 2)
     return (taps / taps.sum()).astype(np.float32)
 
@@ -85,6 +96,7 @@ def _bracket(first: float, spacing: float, count: int, size: int) -> tuple[np.nd
 
 @kernel
 def _resample(values: np.ndarray, first: np.ndarray, spacing: np.ndarray, out: np.ndarray) -> None:
+    """Trilinear interpolation, as a + t (b - a) along y, then z, then x."""
     channels, depth, rows, columns = values.shape
     planes, deeper = _bracket(first[0], spacing[0], out.shape[1], depth)
     lines, lower = _bracket(first[1], spacing[1], out.shape[2], rows)
@@ -118,3 +130,23 @@ def resample(
     if out.size:
         _resample(channels, np.zeros(3) + first, np.zeros(3) + spacing, out)
     return out.reshape(*values.shape[:-3], *shape)
+
+
+def upsampled(array: Array, step: int, box: Box, onto: int = 1) -> np.ndarray:
+    """Interpolate samples that lie `step` voxels apart to a box of samples `onto` voxels apart.
+
+    Only the samples around the box are read, so `array` may be lazy or on disk.
+    """
+    if step == onto:
+        return read(array, box).astype(np.float32, copy=False)
+    spacing = onto / step
+    source = around(np.column_stack([box.start, np.subtract(box.stop, 1)]) * spacing, 0)
+    block = read(array, source).astype(np.float32, copy=False)
+    # `resample` would do, but it fuses multiply and add. That would change the last bit of a
+    # refined field, which is made with this outside its regions.
+    for axis in np.argsort(box.shape):  # the thinnest first, which keeps the block small
+        first = box.start[axis] * spacing - source.start[axis]
+        below, share = _bracket(first, spacing, box.shape[axis], source.shape[axis])
+        low, high = (block.take(below.astype(int) + k, axis - 3) for k in (0, 1))
+        block = low + (high - low) * share.reshape(-1, *[1] * (2 - axis))
+    return block

@@ -61,6 +61,7 @@ CUBIC = Lattice("cubic", 1, ((0, 0, 0),), tuple(_AXES), (1 / 2,) * 3, (1.0,) * 3
 
 @cache
 def lattice_of(level: int, long_axis: int = 0) -> Lattice:
+    """Return the lattice of a level: cubic, dodecahedral and cuboidal in turn."""
     if level % 3 == 0:
         return CUBIC
     if level % 3 == 1:
@@ -91,6 +92,8 @@ def lifting_step(level: int, long_axis: int = 0) -> LiftingStep:
 def green_gauss(image: np.ndarray, lattice: Lattice) -> np.ndarray:
     """Return the (3, z, y, x) gradient. It holds at the lattice's points, and uses only those.
 
+    By Gauss's theorem the mean gradient in a cell is a sum over its faces, which here comes to
+    ∇f(x) = Σ weight(d) (f(x + d) - f(x - d)) d. It is exact for linear f.
     A neighbour outside the volume is extrapolated from the opposite one.
     """
     padded = np.pad(image, 2, constant_values=np.nan)

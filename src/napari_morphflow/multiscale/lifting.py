@@ -1,5 +1,11 @@
 """Min and max lifting in 3D.
 
+Min-lifting (Heijmans and Goutsias 2000; in 3D, Nogatz, Redenbach and Schladitz 2023) has two steps,
+and max-lifting mirrors them:
+
+    predict:  detail(dropped) = value(dropped) - min(value of its kept neighbours)
+    update:   value(kept)    += min(0, min(detail of its dropped neighbours))
+
 An octave is held as its eight strided sub-arrays, one for each parity, so that every stencil
 runs along contiguous rows. NaN marks a missing value, and is left out like a neighbour outside
 the volume.
@@ -20,6 +26,7 @@ _SIGN = {"min": 1.0, "max": -1.0}
 
 @kernel
 def _split(image: np.ndarray, parts: np.ndarray) -> None:
+    """parts[4a + 2b + c] = image[a::2, b::2, c::2], inside a rim of one sample."""
     for z in range(image.shape[0]):
         for y in range(image.shape[1]):
             for odd in range(2):
@@ -32,7 +39,10 @@ def _split(image: np.ndarray, parts: np.ndarray) -> None:
 def _add_extreme(
     parts: np.ndarray, target: int, sources: np.ndarray, sign: float, limit: float, factor: float
 ) -> None:
-    """Add `factor` times the least of `limit` and of `sign` times the neighbours."""
+    """target += factor min(limit, min(sign neighbour)), or nothing if that is infinite.
+
+    With no limit this is the predict step, and with a limit of 0 the update step.
+    """
     _, depth, rows, columns = parts.shape
     first = (target * depth + 1) * rows * columns
     for i in range(first, first + (depth - 2) * rows * columns, WIDTH):

@@ -11,9 +11,11 @@ from napari_morphflow.core.parallel import each
 from napari_morphflow.multiscale.filters import BINOMIAL_TAPS, smooth
 from napari_morphflow.multiscale.lifting import lift
 
+# The block that is shrunk at once, by step. Larger ones waste less on the halo, but take more
+# memory and leave the processor's cache.
 _BLOCKS = {2: (64, 128, 256), 4: (128, 128, 128), 8: (192, 192, 192)}
 _LARGEST_ROUND = max(_BLOCKS)
-_ONE_BLOCK = 2**20
+_ONE_BLOCK = 2**20  # voxels up to which halos would cost more than threads gain
 _LIFTING_REACH = 6  # three steps, each of which predicts and updates from one voxel away
 
 
@@ -94,6 +96,7 @@ def shrink(
 
 
 def shrink_array(image: np.ndarray, pyramid: Pyramid, step: int = 2) -> np.ndarray:
+    """Return the cubic level of an image in memory whose samples lie `step` voxels apart."""
     for _ in range(step.bit_length() - 1):
         if image.size <= _ONE_BLOCK:
             image = pyramid.halve(image)

@@ -23,6 +23,15 @@ class Level:
 
     On the dodecahedral and cuboidal lattices, the samples between the lattice's own points are
     means of their neighbours.
+
+    Attributes
+    ----------
+    data : ndarray of float32, shape (z, y, x)
+        The samples, in the scan's greys.
+    step : int
+        The distance between samples, in voxels of the scan.
+    lattice : {"cubic", "dodecahedral", "cuboidal"}
+        The lattice on which the level lives.
     """
 
     data: np.ndarray
@@ -31,7 +40,37 @@ class Level:
 
 
 def pyramid_level(scan: Any, level: int, parameters: Parameters | None = None) -> Level:
-    """Return a level of a scan's pyramid: 0 is the scan, and every third halves its edges."""
+    """Return a level of a scan's pyramid: 0 is the scan, and every third halves its edges.
+
+    Parameters
+    ----------
+    scan : array_like or Volume, shape (z, y, x)
+        The scan. It is read block by block.
+    level : int
+        From 0 up. Only lifting has levels that are no multiple of 3.
+    parameters : Parameters, optional
+        Chooses the pyramid. By default it is min-lifting.
+
+    Returns
+    -------
+    Level
+        The level, with its step and the name of its lattice.
+
+    Raises
+    ------
+    ValueError
+        If the pyramid or the scan has no such level.
+
+    Examples
+    --------
+    Min-lifting keeps a dark plane, one voxel thick, at a quarter of the resolution:
+
+    >>> scan = np.full((16, 16, 16), 100.0)
+    >>> scan[7] = 20
+    >>> level = mf.pyramid_level(scan, 6)
+    >>> level.data.shape, level.step, float(level.data.min())
+    ((4, 4, 4), 4, 20.0)
+    """
     pyramid = pyramid_of(parameters or Parameters())
     source = ScanWindow.of(as_volume(scan, "scan").data)
     if not isinstance(level, int | np.integer) or level < 0:

@@ -13,7 +13,6 @@ from napari_morphflow.core.blocks import Array, Box, Shape, grid_shape, read_box
 from napari_morphflow.core.lazy import lazy_array
 from napari_morphflow.core.monitor import Monitor, phase, watched_by
 from napari_morphflow.core.parallel import thread_count
-from napari_morphflow.core.sampling import upsampled
 from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.finishing.calibration import adapt
 from napari_morphflow.flow.finishing.data_term import ScanPair
@@ -23,6 +22,7 @@ from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.io.store.arrays import StoredArray
 from napari_morphflow.io.store.folder import PathLike
+from napari_morphflow.multiscale.filters import upsampled
 from napari_morphflow.pipeline.cracks import find_cracks
 from napari_morphflow.pipeline.engine.cluster import connected
 from napari_morphflow.pipeline.engine.resources import Resources, tile_bytes, too_little_memory

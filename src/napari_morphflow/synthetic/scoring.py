@@ -6,7 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from napari_morphflow.core.blocks import Array, Box
-from napari_morphflow.core.sampling import upsampled
+from napari_morphflow.multiscale.filters import upsampled
 from napari_morphflow.synthetic.scene import Truth
 
 
