@@ -43,8 +43,8 @@ def _groups() -> Iterator[tuple[Path, str]]:
             (top, folder), kind = mount[3:5], system[0]
             if kind in paths and (kind == "cgroup2" or "memory" in system[-1].split(",")):
                 # A container may see only its own part of the tree.
-                path = paths[kind] if paths[kind].is_relative_to(top) else PurePosixPath(top)
-                inner = path.relative_to(top)
+                own = paths[kind] if paths[kind].is_relative_to(top) else PurePosixPath(top)
+                inner = own.relative_to(top)
                 for group in (inner, *inner.parents):
                     yield _ROOT / folder.lstrip("/") / group, kind
 
