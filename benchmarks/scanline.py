@@ -127,7 +127,7 @@ def main() -> None:
     view = RunView(viewer)
     view.begin(Placement(), has_stage_axis=False)
     view.set_stages([result])
-    view.show_volumes("map", "image", [result.strain()], contrast_limits=(0, 0.5))
+    view.layers.show("map", "image", result.strain(), contrast_limits=(0, 0.5))
     print("| field | line | plot | width | median (ms) | 95% (ms) |\n|---|---|---|---|---|---|")
     measure(viewer, view, result, "in memory")
     with tempfile.TemporaryDirectory() as folder:

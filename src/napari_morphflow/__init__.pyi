@@ -32,6 +32,7 @@ from .pipeline.parameter_file import read_parameters as read_parameters
 from .pipeline.parameter_file import write_parameters as write_parameters
 from .pipeline.parameters import Parameters as Parameters
 from .pipeline.refine import refine as refine
+from .pipeline.refine_series import refine_series as refine_series
 from .pipeline.result import Result as Result
 from .pipeline.saved.run import SavedRun as SavedRun
 from .pipeline.saved.run import load as load

@@ -126,7 +126,9 @@ def test_one_4d_file_is_a_series(command, out, tmp_path):
 def test_refining_gives_full_resolution_around_the_crack(command, out):
     assert command("run", *SCANS, "-o", out, "--refine", *QUICK)[0] == 0
     run = mf.open_run(out)
-    assert [(stage.step, bool(stage.refined)) for stage in run.stages] == [(1, False), (1, True)]
+    assert [stage.step for stage in run.stages] == [1, 1]
+    assert run.stages[0].refined == run.stages[1].refined != ()
+    assert not list(out.glob("scratch*"))
     assert run.cracks[1].table[0].mean_opening == pytest.approx(1.5, abs=0.1)
 
 

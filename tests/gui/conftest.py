@@ -10,8 +10,6 @@ from qtpy.QtWidgets import QFileDialog, QMessageBox
 
 from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.gui.docks import open_dock
-from napari_morphflow.gui.view.placement import Placement
-from napari_morphflow.gui.view.run_view import RunView, run_view_of
 from napari_morphflow.gui.worker import Job
 from napari_morphflow.synthetic import Crack, make_pair
 
@@ -32,16 +30,13 @@ def viewer(qtbot, monkeypatch):
 
 
 @pytest.fixture
-def show_run(viewer):
-    """Return a function that puts results into the viewer, with no dock, and gives the view."""
+def show_run(user):
+    """Return a function that shows results as a script's are shown, and gives the view."""
 
-    def show(stages, placement=None):
-        view = run_view_of(viewer) or RunView(viewer)
-        placement = placement or Placement.of_voxel_size(stages[0].voxel_size)
-        view.begin(placement, has_stage_axis=len(stages) > 1)
-        view.set_stages(stages)
-        view.show_volumes("scan", "image", [stage.mask for stage in stages], name="Specimen")
-        return view
+    def show(stages):
+        user.dock.controller.show(stages, axis=0)
+        user.wait()
+        return user.dock.view
 
     return show
 

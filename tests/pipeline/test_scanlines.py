@@ -74,6 +74,7 @@ def test_every_map_is_sampled_as_its_layer_shows_it(specimen, name, options):
     profile = mf.sample_scanline(specimen, mf.Scanline((20, 0, 9), (20, 49, 9)), name, **options)
     expected = np.asarray(get_map(specimen, name, **options)[20, :, 9])
     assert 0.2 < np.isnan(expected).mean() < 0.8
+    assert np.isfinite(expected).any()
     np.testing.assert_allclose(profile.values, expected, atol=2e-4 * np.nanmax(np.abs(expected)))
 
 

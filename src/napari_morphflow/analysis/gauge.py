@@ -17,12 +17,18 @@ _SHORTEST_FLANK = 12  # voxels
 class GaugeReading:
     """What happened between the two markers. NaN where a marker lies outside the mask.
 
-    Attributes:
-        length: The distance between the markers in the reference.
-        elongation: How much that distance grew, the material's own stretch included.
-        opening: The jump along the line, without that stretch. Negative where a crack closed.
-        sliding: The size of the jump across the line, without the material's shear and rotation.
-        unit: "µm" where the voxel size is known, and otherwise "voxels".
+    Attributes
+    ----------
+    length : float
+        The distance between the markers in the reference.
+    elongation : float
+        How much that distance grew, the material's own stretch included.
+    opening : float
+        The jump along the line, without that stretch. Negative where a crack closed.
+    sliding : float
+        The size of the jump across the line, without the material's shear and rotation.
+    unit : str
+        Of all four: "µm" where the voxel size is known, and otherwise "voxels".
     """
 
     length: float

@@ -16,11 +16,17 @@ _NAMES = ("z", "y", "x", *COMPONENTS)
 class NoiseFloor:
     """The errors between two scans with no load between them, inside the mask.
 
-    Attributes:
-        bias: The mean of the displacements "z", "y", "x" and of the strains "zz" to "yx". That
-            of a displacement includes any drift of the specimen.
-        deviation: Their standard deviations, once rigid motion is removed.
-        unit: Of the displacements.
+    Attributes
+    ----------
+    bias : dict of str to float
+        The mean of the displacements "z", "y", "x" and of the strains "zz" to "yx". That of a
+        displacement includes any drift of the specimen.
+    deviation : dict of str to float
+        Their standard deviations, once rigid motion is removed.
+    unit : str
+        Of the displacements.
+    summary : str
+        The largest deviations, in one line.
     """
 
     bias: dict[str, float]

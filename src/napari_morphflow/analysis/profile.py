@@ -17,14 +17,22 @@ Probe = Callable[[np.ndarray], np.ndarray]
 class Profile:
     """One quantity along one scanline.
 
-    Attributes:
-        distance: How far each sample is from the start of the line, in `distance_unit`.
-        points: Where each sample lies, as rows of (z, y, x) in voxels of the reference.
-        values: The quantity, in `unit`. NaN outside the scan, and for maps outside the mask.
-        quantity: What the values are.
-        unit: The unit of the values, or "" if they have none.
-        distance_unit: "µm" where the voxel size is known, and otherwise "voxels".
-        name: Tells this curve from others in a legend.
+    Attributes
+    ----------
+    distance : (n,) ndarray
+        How far each sample is from the start of the line, in `distance_unit`.
+    points : (n, 3) ndarray
+        Where each sample lies, as (z, y, x) in voxels of the reference.
+    values : (n,) ndarray
+        The quantity, in `unit`. NaN outside the scan, and for maps outside the mask.
+    quantity : str
+        What the values are.
+    unit : str
+        The unit of the values, or "" if they have none.
+    distance_unit : str
+        "µm" where the voxel size is known, and otherwise "voxels".
+    name : str
+        Tells this curve from others in a legend.
     """
 
     distance: np.ndarray

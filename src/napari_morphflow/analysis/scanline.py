@@ -18,14 +18,29 @@ MAX_COORDINATE = 30_000
 class Scanline:
     """A straight line, in voxels of the reference scan.
 
-    Attributes:
-        start: One end, as (z, y, x).
-        stop: The other end.
-        width: Values are averaged over this many parallel lines, one voxel apart.
-        plane: The axis (0, 1 or 2 for z, y, x) of the slice in which these lines lie side by
-            side. Unless given, it is the axis along which the line moves least.
-        gauge: The two markers of the gauge, as fractions of the way from start to stop.
-        name: A name for legends and reports.
+    Parameters
+    ----------
+    start, stop : tuple of float
+        Its ends, as (z, y, x).
+    width : int, optional
+        Values are averaged over this many parallel lines, one voxel apart.
+    plane : int, optional
+        The axis (0, 1 or 2 for z, y, x) of the slice in which these lines lie side by side.
+        Unless given, it is the axis along which the line moves least.
+    gauge : tuple of float, optional
+        The two markers of the gauge, as fractions of the way from start to stop.
+    name : str, optional
+        A name for legends and reports.
+
+    Raises
+    ------
+    ValueError
+        The ends coincide, or a value is out of range.
+
+    Examples
+    --------
+    >>> mf.Scanline((20, 52, 30), (85, 52, 30)).replace(width=3).width
+    3
     """
 
     start: Point

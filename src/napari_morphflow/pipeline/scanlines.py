@@ -46,15 +46,39 @@ def sample_scanline(
 ) -> Profile:
     """Return the values of a scan, or of a result's map, along a line.
 
-    Args:
-        source: A result, or a scan as an array or as `read_volume` returns it.
-        line: The line, in voxels of the reference.
-        name: For a result: "displacement_along" the line, which is the default; the name of any
-            map, such as "von_mises", "zz" or "residual"; or "reference" or "deformed" for a scan.
-        level: For a scan, the level of its pyramid: 3 is 1/2 resolution and 6 is 1/4.
-        parameters: Says which pyramid. Unless given, it is the result's or the default one.
-        gauge: For strain, the gauge length in the result's unit.
-        remove_rigid: Take the specimen's shift and rotation out of displacement and strain.
+    Parameters
+    ----------
+    source : Result, Volume or (z, y, x) array
+        A result or a scan.
+    line : Scanline
+        The line, in voxels of the reference.
+    name : str, optional
+        For a result: "displacement_along" the line, which is the default; the name of any map,
+        such as "von_mises", "zz" or "residual"; or "reference" or "deformed" for a scan.
+    level : int, optional
+        For a scan, the level of its pyramid: 3 is 1/2 resolution and 6 is 1/4.
+    parameters : Parameters, optional
+        Says which pyramid. Unless given, it is the result's or the default one.
+    gauge : float, optional
+        For strain, the gauge length in the result's unit.
+    remove_rigid : bool, optional
+        Take the specimen's shift and rotation out of displacement and strain.
+
+    Returns
+    -------
+    Profile
+        The values, at most one voxel apart.
+
+    Raises
+    ------
+    ValueError
+        There is no such map, or it needs scans that the result lacks.
+
+    Examples
+    --------
+    >>> ramp = np.ones((8, 8, 8)) * np.arange(8)
+    >>> mf.sample_scanline(ramp, mf.Scanline((4, 4, 1), (4, 4, 4))).values.tolist()
+    [1.0, 2.0, 3.0, 4.0]
     """
     _check_line(line)
     sampler = Sampler()
@@ -74,9 +98,20 @@ def sample_scanline(
 
 
 def read_gauge(result: Result, line: Scanline) -> GaugeReading:
-    """Return the opening and sliding between the two markers in `line.gauge`.
+    """Read a virtual clip gauge between the two markers of a line.
 
-    Opening is measured along the line, so lay the line square to the crack.
+    Parameters
+    ----------
+    result : Result
+        One stage.
+    line : Scanline
+        Its `gauge` places the markers. Opening is measured along the line, so lay the line
+        square to the crack.
+
+    Returns
+    -------
+    GaugeReading
+        The opening, sliding and elongation, in the result's unit.
     """
     if not isinstance(result, Result):
         raise ValueError(f"The gauge needs the result of one stage, not a {type(result).__name__}.")

@@ -1,5 +1,6 @@
 """From scans to results: one pair, or the stages of a test."""
 
+import copy
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -10,11 +11,12 @@ from napari_morphflow.core.monitor import Monitor, phase, report, watched_by
 from napari_morphflow.io.store.folder import PathLike
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.compose import compose
+from napari_morphflow.pipeline.cracks import track_cracks
 from napari_morphflow.pipeline.engine.resources import Resources, check_memory
 from napari_morphflow.pipeline.engine.stage import solve_stage
 from napari_morphflow.pipeline.maps import carry_to_deformed
 from napari_morphflow.pipeline.parameters import Parameters
-from napari_morphflow.pipeline.refine import refine_stage
+from napari_morphflow.pipeline.refine_series import boxes_around, refine_stages
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.saved.growing import GrowingRun, StageTarget
 from napari_morphflow.pipeline.scans import as_volume
@@ -40,22 +42,55 @@ def estimate(
 ) -> Result:
     """Measure the displacement from one scan to another.
 
-    Args:
-        reference: The scan before the load: a 3D array, or what `read_volume` returns.
-        deformed: The scan under load.
-        parameters: The settings. The defaults adapt to the scans.
-        mask: Non-zero where the reference shows the specimen. Without one, air is left out.
-        output: A path such as "run.zarr" to write the result to as it is computed. Scans larger
-            than memory need one. The same call again goes on where an interrupted one stopped.
-        overwrite: Replace a run of other scans or parameters at `output`.
-        memory_limit: In bytes, or as text such as "4GB". Unless given, it is the free memory.
-        scheduler: The address of a Dask scheduler whose workers solve the tiles.
-        monitor: Follows the progress, and can cancel.
+    The method is MorphFlow [1]_, followed by a finishing phase at the resolution of the result.
 
-    Raises:
-        ValueError: The inputs are unusable, or the scans do not match.
-        OSError: A file cannot be read or written.
-        Cancelled: The monitor was cancelled.
+    Parameters
+    ----------
+    reference : (z, y, x) array or Volume
+        The scan before the load.
+    deformed : (z, y, x) array or Volume
+        The scan under load. Its shape may differ.
+    parameters : Parameters, optional
+        The settings. The defaults adapt to the scans.
+    mask : (z, y, x) array or Volume, optional
+        Non-zero where the reference is to be measured. Without one, air is left out.
+    output : path, optional
+        A folder such as "run.zarr" to write the result to as it is computed. Scans larger than
+        memory need one. The same call again goes on where an interrupted one stopped.
+    overwrite : bool, optional
+        Replace a run of other scans or parameters at `output`.
+    memory_limit : int or str, optional
+        In bytes, or as text such as "4GB". Unless given, it is the free memory.
+    scheduler : str, optional
+        The address of a Dask scheduler whose workers solve the tiles.
+    monitor : Monitor, optional
+        Follows the progress, and can cancel.
+
+    Returns
+    -------
+    Result
+        The field u, in voxels, for which reference(x) = deformed(x + u(x)), and its maps.
+
+    Raises
+    ------
+    ValueError
+        The inputs are unusable, or the scans do not match.
+    OSError
+        A file cannot be read or written.
+    Cancelled
+        The monitor was cancelled.
+
+    References
+    ----------
+    .. [1] T. Nogatz, C. Redenbach and K. Schladitz, "MorphFlow: Estimating Motion in In Situ
+       Tests of Concrete", arXiv:2310.11109.
+
+    Examples
+    --------
+    >>> scan = mf.sample_series(48).scans[0].data
+    >>> result = mf.estimate(scan[2:], scan[:-2], mf.Parameters(end_level=3))
+    >>> round(float(np.nanmedian(np.asarray(result.motion("z")))), 1)
+    2.0
     """
     return estimate_series(
         [reference, deformed],
@@ -84,10 +119,35 @@ def estimate_series(
 ) -> list[Result]:
     """Measure each loading stage from the reference, starting from the stage before.
 
-    `scans` is the reference and then the stages, as a list or as one 4D array. `labels` and
-    `loads` have one entry for each stage. The other arguments are those of `estimate`.
+    Parameters
+    ----------
+    scans : sequence of (z, y, x) arrays or Volumes, or one (stage, z, y, x) array
+        The reference, then the stages in the order of loading.
+    parameters, mask
+        As in `estimate`.
+    labels : sequence of str, optional
+        A name for each stage after the reference.
+    loads : sequence of float, optional
+        The load of each stage after the reference, or None where it is not known.
+    output, overwrite, memory_limit, scheduler, monitor
+        As in `estimate`.
 
-    If a stage fails or is cancelled, the exception's `finished` lists the results before it.
+    Returns
+    -------
+    list of Result
+        One for each stage after the reference.
+
+    Raises
+    ------
+    ValueError, OSError, Cancelled
+        As in `estimate`. The exception's `finished` lists the results of the stages before it.
+
+    Examples
+    --------
+    >>> scans = mf.sample_series(48).scans[:3]
+    >>> stages = mf.estimate_series(scans, mf.Parameters(end_level=6), loads=[10, 20])
+    >>> [(stage.label, stage.load) for stage in stages]
+    [('Stage 1', 10.0), ('Stage 2', 20.0)]
     """
     with _keeping([]):
         series = Series(scans, parameters, mask, labels=labels, loads=loads)
@@ -108,7 +168,7 @@ def _keeping(finished: list[Result]) -> Iterator[None]:
 
 
 class Series:
-    """The checked inputs of a run. With `refine`, each stage is refined around its cracks."""
+    """The checked inputs of a run. With `refine`, the stages are refined around their cracks."""
 
     def __init__(
         self,
@@ -161,12 +221,39 @@ class Series:
                 )
                 stack.enter_context(run)
                 run.rename(self.labels, self.loads)
-            for stage in range(stages):
-                self._add_stage(stage, finished, resources, run, monitor)
+            if self.refine and run is not None:
+                self._preview_and_refine(finished, resources, run)
+            else:
+                for stage in range(stages):
+                    self._add_stage(stage, finished, resources, run, monitor)
             report(1.0)
             if run is not None:
                 run.complete()
         return finished
+
+    def _preview_and_refine(
+        self, finished: list[Result], resources: Resources, run: GrowingRun
+    ) -> None:
+        """Keep the previews inside the run until it is whole, so that both steps can resume."""
+        finished += run.finished
+        if len(finished) == len(self.labels):
+            return
+        plain, failure = copy.copy(self), None
+        plain.refine = False
+        try:
+            with phase(0, 0.4):
+                previews = plain.run(resources, run.preview_folder(), False, None)
+        except ValueError as error:  # The stages before the bad one are still worth having.
+            previews, failure = getattr(error, "finished", []), error
+        try:
+            with phase(0.4, 0.45):
+                boxes = boxes_around(track_cracks(previews))
+            with phase(0.45, 1):
+                refine_stages(previews, boxes, resources, run)
+        finally:
+            finished[:] = run.finished
+        if failure is not None:
+            raise failure
 
     def _add_stage(
         self,
@@ -196,7 +283,7 @@ class Series:
                 try:
                     with phase(0, 0.93 if run else 1):
                         target = run.target() if run else None
-                        result = named(self._solve(stage, before, resources, target, announce))
+                        result = named(self._measure(stage, before, resources, target, announce))
                 except ValueError as error:
                     if not title:
                         raise
@@ -206,23 +293,6 @@ class Series:
                         result = run.add(result)
         finished.append(result)
         announce(result)
-
-    def _solve(
-        self,
-        stage: int,
-        before: Result | None,
-        resources: Resources,
-        target: StageTarget | None,
-        announce: Callable[[Result], None],
-    ) -> Result:
-        if not self.refine:
-            return self._measure(stage, before, resources, target, announce)
-        with phase(0, 0.4):
-            aside = target and target.aside("preview")
-            preview = self._measure(stage, before, resources, aside, announce)
-        announce(preview)
-        with phase(0.4, 1):
-            return refine_stage(preview, resources=resources, target=target)
 
     def _measure(
         self,

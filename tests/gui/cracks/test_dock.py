@@ -108,7 +108,7 @@ def test_layers_lie_on_the_cracks_in_the_reference_and_in_the_raw_stage(
     qtbot, viewer, dock, show_run, series
 ):
     view = show_run(series)
-    strain = view.show_volumes("map", "image", [result.strain() for result in series])
+    strain = view.layers.get("map")
     find(qtbot, dock)
     assert not strain.visible
     choose(dock.colour_by, "opening")
@@ -165,7 +165,7 @@ def test_the_surface_is_shown_alone_and_the_slices_come_back(qtbot, viewer, dock
     viewer.dims.ndisplay = 2
     qtbot.wait_until(lambda: not dock.layers.job.running, timeout=30_000)
     assert not dock.in_3d.isChecked() and view.layers.get(SURFACE) is None
-    assert all(layer.visible for layer in viewer.layers)
+    assert [layer for layer in viewer.layers if not layer.visible] == [view.layers.get("map")]
 
 
 def test_the_sensitivity_searches_again(qtbot, dock, show_run):

@@ -200,20 +200,12 @@ def test_noise_floor_pyramids_and_a_reopened_dock(user, viewer, stages):
     assert again.result.maps.map.currentText() == "Strain zz"
 
 
-def test_refining_around_the_crack_and_in_a_box(user, viewer, stages):
+def test_refining_in_a_box_and_then_around_the_crack(user, viewer, stages):
     pair, refine = stages[2], user.dock.result.refine
     viewer.add_image(pair.reference, name="before", scale=(0.02,) * 3, units=("mm",) * 3)
     viewer.add_image(pair.deformed, name="after", scale=(20,) * 3, units=("µm",) * 3)
     user.run("Preview 1/4")
     coarse = np.nanmax(user.layer("map").data[:, 6, 6])
-    user.click(refine.around_cracks)
-    assert user.status == "Refined."
-    assert np.nanmax(user.layer("map").data[:, 24, 24]) > 1.5 * coarse
-    assert np.asarray(user.layer("refined").data)[26:30].all()
-    assert not refine.around_cracks.isVisible()
-
-    user.run()
-    assert user.layer("refined") is None
     user.click(refine.draw)
     user.click(refine.in_box)
     assert "No box" in refine.message.text()
@@ -225,6 +217,15 @@ def test_refining_around_the_crack_and_in_a_box(user, viewer, stages):
     refined = np.asarray(user.layer("refined").data)
     assert refined[20:37, 4:12, 4:21].all() and not refined[:, 40:, 40:].any()
     assert not user.layer("boxes").visible
+
+    user.click(refine.around_cracks)
+    assert user.status == "Refined."
+    assert np.nanmax(user.layer("map").data[:, 24, 24]) > 1.5 * coarse
+    refined = np.asarray(user.layer("refined").data)
+    assert refined[20:37, 4:12, 4:21].all() and refined[26:30].all()
+
+    user.run()
+    assert user.layer("refined") is None
 
 
 def test_the_demo_opens_on_its_results(viewer, stages, monkeypatch, user):

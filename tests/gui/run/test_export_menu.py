@@ -10,7 +10,6 @@ from qtpy.QtWidgets import QFileDialog, QMessageBox
 
 import napari_morphflow as mf
 from napari_morphflow.core.lazy import lazy_array
-from napari_morphflow.gui.run.export_menu import ExportButton
 from napari_morphflow.synthetic import Crack, make_pair
 
 
@@ -24,10 +23,8 @@ def stages():
 
 
 @pytest.fixture
-def exports(viewer):
-    widget = ExportButton(viewer)
-    viewer.window.add_dock_widget(widget)
-    return widget
+def exports(user):
+    return user.dock.export
 
 
 @pytest.fixture
@@ -92,12 +89,14 @@ def test_no_file_of_a_series_is_replaced_unasked(show_run, stages, choose, tmp_p
 
 def test_a_cancel_and_an_error_are_reported(exports, show_run, stages, choose, qtbot, tmp_path):
     disk = threading.Event()
+    disk.set()
 
     def slow(box):
         disk.wait(30)
         return np.zeros((3, *box.shape), np.float32)
 
     show_run([replace(stages[0], displacement=lazy_array(slow, (3, 40, 40, 40)))])
+    disk.clear()
     choose("Fields for ParaView…", "fields", wait=False)
     qtbot.mouseClick(exports.cancel_button, Qt.MouseButton.LeftButton)
     disk.set()

@@ -15,7 +15,6 @@ from qtpy.QtWidgets import QApplication, QFileDialog
 import napari_morphflow as mf
 from napari_morphflow.gui.docks import open_dock
 from napari_morphflow.gui.scanlines.dock import ScanlineDock
-from napari_morphflow.gui.view.placement import Placement
 
 SHAPE = (40, 48, 56)
 RAMP = np.tensordot([100.0, 10.0, 1.0], np.indices(SHAPE), 1).astype(np.float32)
@@ -219,19 +218,10 @@ def test_pyramid_levels_and_kinds_side_by_side(viewer, qtbot):
 
 
 def test_the_gauge_the_stages_and_the_hover(viewer, qtbot, show_run):
-    view = show_run(
-        [stage(0.5, "<i>1 kN", step=2), stage(2, "2 kN", step=2)],
-        Placement(
-            **{
-                "scale": PLACE["scale"],
-                "translate": PLACE["translate"],
-                "units": ("millimeter",) * 3,
-            }
-        ),
-    )
+    view = show_run([stage(0.5, "<i>1 kN", step=2), stage(2, "2 kN", step=2)])
     user = User(viewer, qtbot)
     dock, view.stage = user.dock, 1
-    user.slide(1, 8)
+    user.slide(1, 16)
     user.draw((16, 4, 28), (16, 44, 30))
     dock.lines.edit(start=(16, 4, 28), stop=(16, 44, 28))
     assert np.ptp(user.profiles[0].values) == pytest.approx(40)
@@ -267,7 +257,7 @@ def test_every_choice_can_be_plotted_and_exported(viewer, qtbot, show_run, tmp_p
     for index in range(combo.count()):
         combo.setCurrentIndex(index)
         assert user.profiles, combo.currentText()
-        assert all(np.isfinite(profile.values).all() for profile in user.profiles)
+        assert {np.isfinite(profile.values).all() for profile in user.profiles} == {True}
 
     user.plot("Displacement z, y and x")
     for suffix, kind in ((".csv", "Table"), (".png", "Picture"), (".svg", "Vector picture")):
@@ -325,7 +315,7 @@ def test_deleting_lines_and_closing_the_dock(viewer, qtbot, show_run):
 
     viewer.window.remove_dock_widget(user.dock)
     viewer.dims.set_current_step(0, 3)
-    view = show_run([stage(1, "")], Placement.of_layer(viewer.layers[0]))
+    view = show_run([stage(1, "")])
     dock = ScanlineDock(viewer)
     viewer.window.add_dock_widget(dock)
     assert view.scanlines == dock.lines.lines == kept

@@ -95,6 +95,7 @@ def test_a_map_as_tiff(stages, tmp_path, name):
     mf.export_tiff(stages[0], tmp_path / "map.tif", name, gauge=60, remove_rigid=True)
     pages, told, spacing = read_tiff(tmp_path / "map.tif")
     expected = np.asarray(get_map(stages[0], name, gauge=60, remove_rigid=True))
+    assert np.isfinite(expected).any()
     np.testing.assert_allclose(pages, expected, atol=1e-5 * np.nanmax(expected))
     assert spacing == pytest.approx(SIZE)
     assert (told["unit"], told["slices"], told.get("frames")) == ("um", "40", None)

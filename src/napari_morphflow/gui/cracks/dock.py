@@ -251,11 +251,11 @@ class CrackDock(QWidget):
         self._draw_plot()
 
     def _export_table(self) -> None:
-        path = dialogs.choose_new(self, "Export the crack table", "cracks.csv", "Table (*.csv)")
+        path = dialogs.ask_for_file(self, "Export the crack table", "cracks", {".csv": "Table"})
         self._export(partial(export_crack_table, self._cracks), path)
 
     def _export_plot(self) -> None:
-        kinds = "Picture (*.png);;Drawing (*.svg);;Document (*.pdf)"
+        kinds = {".png": "Picture", ".svg": "Drawing", ".pdf": "Document"}
         export = partial(
             export_crack_plot,
             self._cracks,
@@ -263,10 +263,10 @@ class CrackDock(QWidget):
             against_load=self.against.currentData() == "load",
             numbers=self._plotted(),
         )
-        self._export(export, dialogs.choose_new(self, "Export the plot", "cracks.png", kinds))
+        self._export(export, dialogs.ask_for_file(self, "Export the plot", "cracks", kinds))
 
     def _export(self, export: Callable[..., None], path: Path | None) -> None:
-        if path is None or not dialogs.may_write(self, path):
+        if path is None:
             return
         try:
             export(path, overwrite=True)

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QWidget
 
 from napari_morphflow.core.blocks import Box, VoxelSize
 from napari_morphflow.gui import dialogs
-from napari_morphflow.gui.run.request import Machine, RunRequest, refine_stages
+from napari_morphflow.gui.run.request import Machine, RunRequest, refine_on
 from napari_morphflow.gui.view.map_layers import MapLayers
 from napari_morphflow.gui.view.placement import Placement
 from napari_morphflow.gui.view.run_view import METADATA_KEY, RunView
@@ -64,7 +64,7 @@ class Controller(QObject):
         """Take the stages to full resolution inside `boxes`, or with None around their cracks."""
         stages, cracks = self.view.stages, self.view.cracks
         self._start(
-            lambda _: refine_stages(stages, boxes, cracks, machine),
+            lambda _: refine_on(machine, stages, boxes, cracks),
             self._on_refined,
             self._overwriting(machine, partial(self.refine, boxes)),
         )

@@ -98,8 +98,8 @@ class RunDock(QWidget):
             self.open(path)
 
     def _save(self) -> None:
-        path = dialogs.choose_run_name(self, "Save the run", self.controller.path or "run")
-        if path is not None and dialogs.may_write(self, path):
+        path = dialogs.choose_run_name(self, "Save the run", self.controller.path)
+        if path and (not path.exists() or dialogs.confirm(self, f"{path} exists. Replace it?")):
             self.controller.save(path)
 
     def _locate_folder(self) -> None:

@@ -8,10 +8,10 @@ from typing import Any
 
 from napari.components import ViewerModel
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFileDialog, QMenu, QProgressBar, QPushButton, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QMenu, QProgressBar, QPushButton, QVBoxLayout, QWidget
 
 import napari_morphflow as mf
-from napari_morphflow.gui.dialogs import confirm
+from napari_morphflow.gui.dialogs import ask_for_file
 from napari_morphflow.gui.view.layers import unwrapped
 from napari_morphflow.gui.view.map_data import choice_of, has_scans, shown_stages
 from napari_morphflow.gui.view.run_view import RunView, run_view_of
@@ -23,7 +23,6 @@ from napari_morphflow.pipeline.exports.volumes import (
     export_regions,
     export_tiff,
     export_vtk,
-    stage_paths,
 )
 from napari_morphflow.pipeline.maps import DEFAULT_MAP, MAPS
 
@@ -31,29 +30,6 @@ _TIFF = {".tif": "ImageJ TIFF"}
 _MESHES = {".vtp": "VTK surface", ".ply": "PLY mesh", ".stl": "STL mesh"}
 _REGIONS = {".tif": "Mask", ".csv": "Table of boxes", ".json": "List of boxes"}
 _PROGRESS_STEPS = 1000
-
-
-def ask_for_file(
-    parent: QWidget, title: str, stem: str, formats: Mapping[str, str], count: int = 1
-) -> Path | None:
-    """Ask for a name, and then for leave to replace any of the `count` files that it stands for.
-
-    `formats` gives the title of each suffix.
-    """
-    filters = {f"{name} (*{suffix})": suffix for suffix, name in formats.items()}
-    name, chosen = QFileDialog.getSaveFileName(
-        parent, title, stem, ";;".join(filters), options=QFileDialog.Option.DontConfirmOverwrite
-    )
-    if not name:
-        return None
-    path = Path(name)
-    if {".tiff": ".tif", ".htm": ".html"}.get(
-        path.suffix.lower(), path.suffix.lower()
-    ) not in formats:
-        path = Path(name + filters.get(chosen, next(iter(formats))))
-    taken = [each.name for each in stage_paths(path, count) if each.exists()]
-    question = f"The folder already holds {', '.join(taken)}. Replace?"
-    return path if not taken or confirm(parent, question) else None
 
 
 class ExportButton(QWidget):

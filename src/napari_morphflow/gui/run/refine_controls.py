@@ -11,6 +11,7 @@ from napari_morphflow.gui.scanlines.drawing import place
 from napari_morphflow.gui.view.map_data import has_scans
 from napari_morphflow.gui.view.run_view import RunView
 from napari_morphflow.gui.widgets import Message, button, column, plain_tooltip, row
+from napari_morphflow.pipeline.result import Result
 
 _REFINED = "Full resolution inside the green outline. Elsewhere this is the preview."
 
@@ -21,6 +22,7 @@ class RefineControls(QWidget):
     def __init__(self, view: RunView) -> None:
         super().__init__()
         self._view = view
+        self._drawn_on: list[Result] = []
         self.around_cracks = button(
             "Refine at cracks",
             "Solve at full resolution, but only around the cracks that the preview shows.",
@@ -48,11 +50,11 @@ class RefineControls(QWidget):
 
     def refresh(self) -> None:
         view, stages = self._view, self._view.stages
-        is_preview = bool(stages) and stages[0].step > 1 and has_scans(stages)
-        self._buttons.setVisible(is_preview)
+        is_coarse = any(stage.step > 1 or stage.refined is not None for stage in stages)
+        self._buttons.setVisible(is_coarse and has_scans(stages))
         # The layer is only hidden: napari can crash after one drawn with the mouse is removed.
         boxes = view.layers.get("boxes")
-        if boxes is not None and not is_preview:
+        if boxes is not None and stages != self._drawn_on:
             boxes.mode, boxes.data, boxes.visible = "pan_zoom", [], False
         self._box_row.setVisible(boxes is not None and boxes.visible)
         self.message.say(_REFINED if any(stage.refined for stage in stages) else "")
@@ -64,7 +66,7 @@ class RefineControls(QWidget):
         if layer is None:
             options = style | view.placement.layer_options()
             layer = view.layers.show("boxes", "shapes", [], name="Box to refine", **options)
-        layer.data = []
+        layer.data, self._drawn_on = [], view.stages
         place(layer, view.placement, view.viewer.layers.units)
         view.viewer.dims.ndisplay = 2
         view.viewer.layers.selection.active = layer

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from napari_morphflow.core.blocks import Array, Box
 from napari_morphflow.core.monitor import Monitor, phase
 from napari_morphflow.gui.view.placement import Placement
@@ -13,7 +11,7 @@ from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.cracks import Cracks, track_cracks
 from napari_morphflow.pipeline.engine.resources import needs_store
 from napari_morphflow.pipeline.parameters import Parameters
-from napari_morphflow.pipeline.refine import refine
+from napari_morphflow.pipeline.refine_series import boxes_around, previews_of, refine_series
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.series import estimate_series
 
@@ -56,32 +54,30 @@ class RunRequest:
         )
 
 
-def refine_stages(
+def refine_on(
+    machine: Machine,
     stages: Sequence[Result],
     boxes: Sequence[Box] | None,
     cracks: Sequence[Cracks] | None,
-    machine: Machine,
 ) -> list[Result]:
-    """Refine all stages in the same boxes, so that a crack is sharp before it is found, too."""
-    searching = 0.2 if boxes is None and cracks is None else 0.0
+    """Refine in `boxes`, or with None around the previews' cracks, if they have any."""
+    previews = previews_of(stages)
+    searching = 0.2 if boxes is None else 0.0
     if boxes is None:
+        # The cracks of a refined run are only those inside its boxes.
+        known = cracks if stages[0].refined is None else None
         with phase(0, searching):
-            found = cracks or track_cracks(stages)
-        boxes = list(dict.fromkeys(box for stage in found for box in stage.boxes()))
+            boxes = boxes_around(known or track_cracks(previews))
     if not boxes:
         raise ValueError("No crack was found to refine around. Draw a box, or run at Full.")
-    edges = np.linspace(searching, 1, len(stages) + 1).tolist()
-    refined = []
-    for index, stage in enumerate(stages):
-        options = asdict(replace(machine, output=_refined_path(stages, index, machine)))
-        with phase(edges[index], edges[index + 1], stage.label if len(stages) > 1 else ""):
-            refined.append(refine(stage, boxes, **options))
-    return refined
+    options = asdict(replace(machine, output=_refined_path(stages, machine)))
+    with phase(searching, 1):
+        return refine_series(stages, boxes, **options)
 
 
-def _refined_path(stages: Sequence[Result], index: int, machine: Machine) -> Path | None:
+def _refined_path(stages: Sequence[Result], machine: Machine) -> Path | None:
     """Return a place beside the preview's, if full resolution would not fit in memory."""
     full, path = stages[0].parameters.replace(end_level=0), machine.output
     if path is None or not needs_store(stages[0].shape, full, len(stages), machine.memory_limit):
         return None
-    return path.with_stem(f"{path.stem}-refined" + (f"-{index + 1}" if len(stages) > 1 else ""))
+    return path.with_stem(f"{path.stem}-refined")

@@ -190,14 +190,13 @@ class SetupPanel(QWidget):
         return on_disk
 
     def _browse(self) -> None:
-        suggestion = self.machine().output or "run"
-        path = dialogs.choose_run_name(self, "Write the run to", suggestion)
+        path = dialogs.choose_run_name(self, "Write the run to", self.machine().output)
         if path is not None:
             self.output.setText(str(path))
 
     def _load(self) -> None:
         try:
-            if path := dialogs.choose_file(self, "Load parameters", dialogs.PARAMETER_FILES):
+            if path := dialogs.choose_file(self, "Load parameters", "Parameters (*.toml)"):
                 self.form.set_parameters(read_parameters(path))
         except (ValueError, OSError) as error:
             self.complained.emit(str(error))
@@ -205,10 +204,9 @@ class SetupPanel(QWidget):
     def _save(self) -> None:
         try:
             parameters = self.form.parameters()
-            kinds = dialogs.PARAMETER_FILES
-            path = dialogs.choose_new(self, "Save parameters", "parameters.toml", kinds)
-            if path is not None and dialogs.may_write(self, path):
-                write_parameters(parameters, path)
+            kinds = {".toml": "Parameters"}
+            if path := dialogs.ask_for_file(self, "Save parameters", "parameters", kinds):
+                write_parameters(parameters, path, overwrite=True)
         except (ValueError, OSError) as error:
             self.complained.emit(str(error))
 

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QVBoxLayout, QWidget
 
 import napari_morphflow as mf
 from napari_morphflow.analysis.scanline import Scanline, points_at
-from napari_morphflow.gui.run.export_menu import ask_for_file
+from napari_morphflow.gui.dialogs import ask_for_file
 from napari_morphflow.gui.scanlines.controls import LineControls, PlotControls
 from napari_morphflow.gui.scanlines.curves import CurveMaker, Drawing, subjects, volumes_in
 from napari_morphflow.gui.scanlines.latest import Latest, single_shot

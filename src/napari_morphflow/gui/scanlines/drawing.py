@@ -51,11 +51,13 @@ def draw_lines(shapes: Shapes, lines: ScanlineSet, pen: float) -> None:
         widths.append(max(line.width, pen) if kind == "line" else 2 * pen)
 
     with shapes.events.set_data.blocker(), shapes.events.highlight.blocker():
-        if kinds != shapes.shape_type:
+        # napari's only way to move one shape is private. Without it, all are assigned anew.
+        move = getattr(getattr(shapes, "_data_view", None), "edit", None)
+        if kinds != shapes.shape_type or move is None:
             shapes.data = list(zip(outlines, kinds, strict=True))
         for index, (outline, drawn) in enumerate(zip(outlines, shapes.data, strict=True)):
-            if not np.array_equal(outline, drawn):
-                shapes._data_view.edit(index, outline)
+            if move is not None and not np.array_equal(outline, drawn):
+                move(index, outline)
         if kinds and not np.allclose(colours, shapes.edge_color):
             shapes.edge_color = colours
         if widths != shapes.edge_width:

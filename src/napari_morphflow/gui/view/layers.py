@@ -45,9 +45,14 @@ class LayerSet:
     def __init__(self, viewer: ViewerModel, metadata: dict[str, Any]) -> None:
         self._viewer = viewer
         self._metadata = metadata
-        self._had_window = _has_window(viewer)
+        self._had_window = has_window(viewer)
         self._layers: dict[str, Layer] = {}
         self._asked: dict[str, dict[str, Any]] = {}
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether napari's window has gone, which a job can outlive."""
+        return self._had_window and not has_window(self._viewer)
 
     def get(self, key: str) -> Layer | None:
         layer = self._layers.get(key)
@@ -76,8 +81,8 @@ class LayerSet:
         new = Layer.create(data, {"metadata": dict(self._metadata), **options}, kind)
         for name, value in later.items():
             setattr(new, name, value)
-        if self._had_window and not _has_window(self._viewer):
-            return new  # A job has outlived napari's window.
+        if self.is_closed:
+            return new
         self._layers[key] = new
         layers.insert(place, new)
         if layer is not None:
@@ -98,8 +103,15 @@ class LayerSet:
             dims.rollable = (False,) * (dims.ndim - 3) + (True,) * 3
 
 
-def _has_window(viewer: ViewerModel) -> bool:
-    return hasattr(getattr(viewer, "window", None), "_qt_window")
+def has_window(viewer: ViewerModel) -> bool:
+    """Say whether the viewer has an open window. napari has no public way to ask."""
+    window = getattr(viewer, "window", None)
+    if hasattr(window, "_qt_window"):
+        return True
+    try:
+        return window is not None and bool(window.geometry())
+    except (AttributeError, RuntimeError):
+        return False
 
 
 def _same(one: Any, other: Any) -> bool:

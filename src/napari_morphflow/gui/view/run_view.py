@@ -5,17 +5,13 @@ from typing import Any
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Layer
 from numpy.typing import ArrayLike
 from qtpy.QtCore import QObject, Signal
 
 from napari_morphflow.analysis.scanline import Scanline
-from napari_morphflow.core.blocks import Array
 from napari_morphflow.gui.view.layers import LayerSet, unwrapped
 from napari_morphflow.gui.view.placement import Placement
-from napari_morphflow.gui.view.stage_stack import stack_stages
 from napari_morphflow.pipeline.cracks import Cracks
-from napari_morphflow.pipeline.maps import carry_to_deformed
 from napari_morphflow.pipeline.result import Result
 
 METADATA_KEY = "morphflow"
@@ -122,18 +118,6 @@ class RunView(QObject):
         dims, world = self.viewer.dims, self.voxel_to_world(voxel)
         dims.set_point(range(dims.ndim - 3, dims.ndim), world.tolist())
         self.viewer.scene.camera.center = tuple(dims.point[axis] for axis in dims.displayed)
-
-    def show_volumes(self, key: str, kind: str, volumes: Sequence[Array], **options: Any) -> Layer:
-        """Add or update an "image" or "labels" layer, from one volume on the grid of each stage.
-
-        With the raw switch on, the volumes are carried to where they lie in the raw stages.
-        """
-        if self.raw:
-            volumes = [carry_to_deformed(*pair) for pair in zip(volumes, self.stages, strict=True)]
-        data = stack_stages(volumes) if self.has_stage_axis else volumes[0]
-        return self.layers.show(
-            key, kind, data, **self.layer_options(self.stages[0].step), **options
-        )
 
     def layer_options(self, step: int = 1, first_stage: int = 1) -> dict[str, Any]:
         """Return the scale, offset and units of a layer, with the stage axis if there is one."""

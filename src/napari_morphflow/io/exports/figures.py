@@ -118,8 +118,11 @@ def _plot() -> tuple[Figure, Axes]:
 
 
 def _legend(axes: Axes, names: Sequence[str]) -> None:
-    labels = [plain(name) for name in names]
-    axes.legend(axes.lines, labels, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    # Before Matplotlib 3.10, a legend drops a name that starts with "_". So the names come later.
+    blanks = [" "] * len(names)
+    legend = axes.legend(axes.lines, blanks, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    for text, name in zip(legend.get_texts(), names, strict=True):
+        text.set_text(plain(name))
 
 
 def _extent(shape: Sequence[int], spacing: Sequence[float]) -> tuple[float, float, float, float]:

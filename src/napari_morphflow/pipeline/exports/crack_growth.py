@@ -60,15 +60,29 @@ def export_crack_plot(
     numbers: Sequence[int] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Plot each crack against the stages or their loads, as a .png, .svg or .pdf file.
+    """Plot each crack against the stages or their loads.
 
-    Args:
-        cracks: What `track_cracks` returned.
-        path: The file to write.
-        quantity: "largest_opening", "mean_opening", "largest_sliding", "mean_sliding" or "area".
-        against_load: Put the loads on the horizontal axis. Every stage must have one.
-        numbers: The cracks to plot. Unless given, the six largest.
-        overwrite: Replace the file if it exists.
+    Parameters
+    ----------
+    cracks : Cracks or sequence of Cracks
+        What `track_cracks` returned.
+    path : path
+        The file, ending in .png, .svg or .pdf.
+    quantity : str, optional
+        "largest_opening", "mean_opening", "largest_sliding", "mean_sliding" or "area".
+    against_load : bool, optional
+        Put the loads on the horizontal axis. Every stage must have one.
+    numbers : sequence of int, optional
+        The cracks to plot. Unless given, the six largest.
+    overwrite : bool, optional
+        Replace a file that exists.
+
+    Raises
+    ------
+    ValueError
+        There is no crack to plot, or a stage lacks its load.
+    OSError
+        The file exists, or cannot be written.
     """
     # Matplotlib is slow to import.
     from napari_morphflow.io.exports.figures import growth_figure, save_figure

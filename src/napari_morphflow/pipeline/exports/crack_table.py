@@ -33,5 +33,22 @@ def crack_table(cracks: Cracks | Sequence[Cracks]) -> tuple[list[str], list[list
 def export_crack_table(
     cracks: Cracks | Sequence[Cracks], path: PathLike, *, overwrite: bool = False
 ) -> None:
-    """Write the table of one stage, or of all, as a CSV file."""
+    """Write the crack table as a CSV file, with a row for each crack at each stage.
+
+    Parameters
+    ----------
+    cracks : Cracks or sequence of Cracks
+        What `find_cracks` or `track_cracks` returned.
+    path : path
+        The file.
+    overwrite : bool, optional
+        Replace a file that exists.
+
+    Raises
+    ------
+    ValueError
+        Some stages are in µm and some in voxels.
+    OSError
+        The file exists, or cannot be written.
+    """
     write_csv(path, *crack_table(cracks), overwrite=overwrite)

@@ -16,7 +16,24 @@ from napari_morphflow.pipeline.exports.volumes import stages_of
 def export_profiles(
     profiles: Profile | Sequence[Profile], path: PathLike, *, overwrite: bool = False
 ) -> None:
-    """Write scanline profiles as a table (.csv), or as one plot (.png, .svg or .pdf)."""
+    """Write scanline profiles as a table or as one plot.
+
+    Parameters
+    ----------
+    profiles : Profile or sequence of Profile
+        What `sample_scanline` returned.
+    path : path
+        The file, ending in .csv, .png, .svg or .pdf.
+    overwrite : bool, optional
+        Replace a file that exists.
+
+    Raises
+    ------
+    ValueError
+        Some distances are in µm and some in voxels.
+    OSError
+        The file exists, or cannot be written.
+    """
     suffix = checked_suffix(path, (".csv", ".png", ".svg", ".pdf"))
     curves = stages_of(profiles, Profile)
     if len({curve.distance_unit for curve in curves}) > 1:

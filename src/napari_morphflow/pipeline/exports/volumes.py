@@ -45,12 +45,30 @@ def export_tiff(
 ) -> None:
     """Write a map as an ImageJ TIFF with its scale. Stages become the frames of a hyperstack.
 
-    Args:
-        source: The results, or the cracks, of one stage or of several.
-        name: For results, any map ("von_mises" unless given) or "mask". For cracks, "labels"
-            (unless given), "opening" or "sliding".
-        gauge: For strain, the gauge length in the result's unit.
-        remove_rigid: Take the specimen's shift and rotation out of displacement and strain.
+    Parameters
+    ----------
+    source : Result or Cracks, or a sequence of either
+        One stage or several, on one grid.
+    path : path
+        The file, ending in .tif.
+    name : str, optional
+        For results, any map ("von_mises" unless given) or "mask". For cracks, "labels" (unless
+        given), "opening" or "sliding".
+    gauge : float, optional
+        For strain, the gauge length in the result's unit.
+    remove_rigid : bool, optional
+        Take the specimen's shift and rotation out of displacement and strain.
+    overwrite : bool, optional
+        Replace a file that exists.
+    monitor : Monitor, optional
+        Follows the progress, and can cancel.
+
+    Raises
+    ------
+    ValueError
+        There is no such map, or the stages lie on different grids.
+    OSError
+        The file exists, or cannot be written.
     """
     checked_suffix(path, _TIFF)
     stages = _on_one_grid(source)
@@ -95,10 +113,37 @@ def export_vtk(
     overwrite: bool = False,
     monitor: Monitor | None = None,
 ) -> list[Path]:
-    """Write displacement and strain as VTK image data (.vti), and return the files' paths.
+    """Write displacement and strain as VTK image data.
 
-    Several stages go to name_1.vti, name_2.vti and so on, which ParaView opens as a time series.
-    With `cracks`, their labels, opening and sliding are written too.
+    Parameters
+    ----------
+    results : Result or sequence of Result
+        One stage or several.
+    path : path
+        The file, ending in .vti. Several stages go to name_1.vti, name_2.vti and so on, which
+        ParaView opens as a time series.
+    cracks : Cracks or sequence of Cracks, optional
+        Their labels, opening and sliding are written too.
+    gauge : float, optional
+        For strain, the gauge length in the result's unit.
+    remove_rigid : bool, optional
+        Take the specimen's shift and rotation out of displacement and strain.
+    overwrite : bool, optional
+        Replace a file that exists.
+    monitor : Monitor, optional
+        Follows the progress, and can cancel.
+
+    Returns
+    -------
+    list of Path
+        The files, one for each stage.
+
+    Raises
+    ------
+    ValueError
+        The cracks do not belong to the results.
+    OSError
+        The file exists, or cannot be written.
     """
     checked_suffix(path, (".vti",))
     stages = stages_of(results, Result)
@@ -122,10 +167,32 @@ def export_mesh(
     overwrite: bool = False,
     monitor: Monitor | None = None,
 ) -> list[Path]:
-    """Write the crack surfaces as .vtp, .ply or .stl, and return the files' paths.
+    """Write the crack surfaces as triangle meshes, in (x, y, z) and in the cracks' unit.
 
-    Several stages are numbered as in `export_vtk`. With `deformed`, the surfaces lie where the
-    cracks are in the deformed scan.
+    Parameters
+    ----------
+    cracks : Cracks or sequence of Cracks
+        One stage or several.
+    path : path
+        The file, ending in .vtp, .ply or .stl. Several stages are numbered as in `export_vtk`.
+    deformed : bool, optional
+        Put the surfaces where the cracks are in the deformed scan.
+    overwrite : bool, optional
+        Replace a file that exists.
+    monitor : Monitor, optional
+        Follows the progress, and can cancel.
+
+    Returns
+    -------
+    list of Path
+        The files, one for each stage.
+
+    Raises
+    ------
+    ValueError
+        No stage has a crack.
+    OSError
+        The file exists, or cannot be written.
     """
     write = MESH_WRITERS[checked_suffix(path, tuple(MESH_WRITERS))]
     stages = stages_of(cracks, Cracks)
@@ -153,8 +220,25 @@ def export_regions(
 ) -> None:
     """Write the refined parts of a result, or the surroundings of cracks, for other tools.
 
-    A .tif is a mask of the reference scan's shape; a .csv or .json is a list of boxes.
-    `margin` is how many voxels the boxes reach beyond the cracks.
+    Parameters
+    ----------
+    source : Result or Cracks
+        A refined result, or the cracks of one stage.
+    path : path
+        A .tif is a mask of the reference scan's shape; a .csv or .json is a list of boxes.
+    margin : int, optional
+        How many voxels the boxes reach beyond the cracks. Unless given, one sample.
+    overwrite : bool, optional
+        Replace a file that exists.
+    monitor : Monitor, optional
+        Follows the progress, and can cancel.
+
+    Raises
+    ------
+    ValueError
+        The result is not refined.
+    OSError
+        The file exists, or cannot be written.
     """
     suffix = checked_suffix(path, (*_TIFF, ".csv", ".json"))
     boxes = _regions(source, margin)

@@ -30,6 +30,8 @@ from napari_morphflow.pipeline.saved.records import (
     write_stage,
 )
 
+_UNDER_WAY = ("next", "preview")  # the keys of an unfinished run that name its scratch parts
+
 
 @dataclass(frozen=True)
 class StageTarget:
@@ -101,6 +103,12 @@ class GrowingRun:
         parts, folder = self._record["next"], self._store.folder
         return StageTarget(folder / parts["field"], folder / parts["scratch"])
 
+    def preview_folder(self) -> Path:
+        """Return the place for previews that are to be refined. It goes when the run is whole."""
+        if not self._record.get("preview"):
+            self._keep(preview=new_part("scratch", 0))
+        return Path(self._store.folder, self._record["preview"])
+
     def add(self, result: Result) -> Result:
         """Finish the next stage, and return it as it lies on disk."""
         stage = len(self.finished)
@@ -125,7 +133,7 @@ class GrowingRun:
     def complete(self) -> list[Result]:
         """Declare the run whole. Only now does it replace an earlier one."""
         if self._record is not self._store.run:
-            record = {key: value for key, value in self._record.items() if key != "next"}
+            record = {key: value for key, value in self._record.items() if key not in _UNDER_WAY}
             self._store.commit(record, root_image(self._store.folder, record["stages"][-1]))
         return self.finished
 
@@ -187,8 +195,9 @@ class GrowingRun:
 
     def _begun(self) -> list[Path]:
         """Return the chunks written for the stage under way."""
-        parts = (self._record.get("next") or {}).values()
-        files = (file for part in parts for file in (self._store.folder / part).glob("**/c/**/*"))
+        parts = [*(self._record.get("next") or {}).values(), self._record.get("preview")]
+        folders = [self._store.folder / part for part in parts if part]
+        files = (file for folder in folders for file in folder.glob("**/c/**/*"))
         return [file for file in files if file.is_file()]
 
     def _forget_if_nothing_done(self) -> None:

@@ -42,16 +42,24 @@ from napari_morphflow.pipeline.saved.records import (
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SavedRun:
-    """Everything that a saved run holds.
+    """Everything that a saved run holds, as `open_run` returns it.
 
-    Attributes:
-        stages: The result of each stage. Their arrays are read from disk as they are used.
-        cracks: The cracks of each stage, or None if none were looked for.
-        scanlines: The scanlines.
-        state: What the docks, or a script, saved beside the results.
-        missing_scans: A sentence for each scan that could not be opened.
-        complete: False for an unfinished run, opened with `partial=True`.
-        program_version: The release of napari-morphflow that saved it.
+    Attributes
+    ----------
+    stages : list of Result
+        The result of each stage. Their arrays are read from disk as they are used.
+    cracks : list of Cracks or None
+        The cracks of each stage, or None if none were looked for.
+    scanlines : list of Scanline
+        The lines that were saved with it.
+    state : dict
+        What the docks, or a script, saved beside the results.
+    missing_scans : list of str
+        A sentence for each scan that could not be opened.
+    complete : bool
+        False for an unfinished run, opened with ``partial=True``.
+    program_version : str
+        The release of napari-morphflow that saved it.
     """
 
     stages: list[Result]
@@ -78,14 +86,38 @@ def save(
     If saving fails or is killed, an earlier run at `path` stays whole. A run that was loaded
     keeps its cracks, scanlines and state unless others, or empty ones, are given.
 
-    Args:
-        results: One stage, or several in order.
-        path: The store's folder, such as "run.zarr".
-        cracks: What `find_cracks` or `track_cracks` gave for these results.
-        scanlines: Lines to keep with the run.
-        state: Anything else that JSON can hold.
-        overwrite: Replace a saved run at `path`. Nothing but a saved run is ever replaced.
-        monitor: Follows the progress, and can cancel.
+    Parameters
+    ----------
+    results : Result or iterable of Result
+        One stage, or several in order.
+    path : path
+        The store's folder, such as "run.zarr".
+    cracks : Cracks or sequence of Cracks, optional
+        What `find_cracks` or `track_cracks` gave for these results.
+    scanlines : iterable of Scanline, optional
+        Lines to keep with the run.
+    state : mapping, optional
+        Anything else that JSON can hold.
+    overwrite : bool, optional
+        Replace a saved run at `path`. Nothing but a saved run is ever replaced.
+    monitor : Monitor, optional
+        Follows the progress, and can cancel.
+
+    Raises
+    ------
+    ValueError
+        The cracks do not belong to the results, or `state` cannot be saved.
+    OSError
+        The path is taken, the disk is too full, or another job is writing there.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> result = mf.estimate(*mf.sample_series(48).scans[:2], mf.Parameters(end_level=6))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     mf.save(result, pathlib.Path(folder, "run.zarr"), state={"mix": "C30"})
+    ...     mf.open_run(pathlib.Path(folder, "run.zarr")).state
+    {'mix': 'C30'}
     """
     stages = _listed(results, Result, "results")
     if not stages:
@@ -127,7 +159,39 @@ def save(
 def load(
     path: PathLike, *, scans: PathLike | Sequence[Any] | None = None, partial: bool = False
 ) -> Result | list[Result]:
-    """Return the result of a saved run, or a list if it has several stages. See `open_run`."""
+    """Return the results of a saved run. `open_run` gives its cracks and scanlines too.
+
+    Parameters
+    ----------
+    path : path
+        The store's folder.
+    scans : path or sequence, optional
+        Where the scans are now: a folder, or a list of the reference and each stage, as paths,
+        arrays or Volumes, with None for any that has not moved.
+    partial : bool, optional
+        Open the finished stages of an unfinished run, where there is one.
+
+    Returns
+    -------
+    Result or list of Result
+        A list if the run has several stages. The fields stay on disk until they are used.
+
+    Raises
+    ------
+    ValueError
+        The folder is no saved run, or it is damaged, unfinished or of a newer format.
+    OSError
+        The folder does not exist, or cannot be read.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> result = mf.estimate(*mf.sample_series(48).scans[:2], mf.Parameters(end_level=6))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     mf.save(result, pathlib.Path(folder, "run.zarr"))
+    ...     mf.load(pathlib.Path(folder, "run.zarr")).displacement.shape
+    (3, 12, 12, 12)
+    """
     stages = open_run(path, scans=scans, partial=partial).stages
     return stages[0] if len(stages) == 1 else stages
 
@@ -140,11 +204,27 @@ def open_run(
     The scans are looked for where they were, and where they were relative to the run. Without
     them the fields open all the same; only the maps that need grey values are missing.
 
-    Args:
-        path: The store's folder.
-        scans: Where the scans are now: a folder, or a list of the reference and each stage, as
-            paths, arrays or Volumes, with None for any that has not moved.
-        partial: Open the finished stages of an unfinished run, where there is one.
+    Parameters
+    ----------
+    path : path
+        The store's folder.
+    scans : path or sequence, optional
+        Where the scans are now: a folder, or a list of the reference and each stage, as paths,
+        arrays or Volumes, with None for any that has not moved.
+    partial : bool, optional
+        Open the finished stages of an unfinished run, where there is one.
+
+    Returns
+    -------
+    SavedRun
+        The stages, and all that was saved with them.
+
+    Raises
+    ------
+    ValueError
+        The folder is no saved run, or it is damaged, unfinished or of a newer format.
+    OSError
+        The folder does not exist, or cannot be read.
     """
     folder = run_folder(path)
     whole, unfinished = read_records(folder)

@@ -1,0 +1,119 @@
+"""Refining all stages of a series in the same boxes."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.monitor import Monitor, phase, watched_by
+from napari_morphflow.io.store.folder import PathLike
+from napari_morphflow.pipeline.cracks import Cracks, track_cracks
+from napari_morphflow.pipeline.engine.resources import Resources
+from napari_morphflow.pipeline.refine import refine_stage
+from napari_morphflow.pipeline.result import Result
+from napari_morphflow.pipeline.saved.growing import GrowingRun
+from napari_morphflow.pipeline.saved.origins import fingerprint
+
+
+def refine_series(
+    stages: Sequence[Result],
+    regions: Iterable[Box] | None = None,
+    *,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    memory_limit: int | str | None = None,
+    scheduler: str | None = None,
+    monitor: Monitor | None = None,
+) -> list[Result]:
+    """Take the previews of a series to full resolution, all in the same boxes.
+
+    So a crack's place is sharp at the stages before it shows in a preview, too.
+
+    Parameters
+    ----------
+    stages : sequence of Result
+        Previews of one reference. Stages that were refined before keep their boxes as well.
+    regions : iterable of Box, optional
+        Boxes, or pairs of corners (z, y, x), in voxels of the reference. Unless given, the
+        surroundings of the cracks of every stage.
+    output, overwrite, memory_limit, scheduler, monitor
+        As in `estimate`.
+
+    Returns
+    -------
+    list of Result
+        The stages at full resolution. Outside the boxes in their `refined`, they are the
+        previews, interpolated.
+
+    Raises
+    ------
+    ValueError
+        The stages are no previews, their scans are missing, or a region lies outside the scan.
+
+    Examples
+    --------
+    >>> previews = mf.estimate_series(mf.sample_series(48).scans[:3], mf.Parameters(end_level=6))
+    >>> stages = mf.refine_series(previews, [mf.Box((16, 16, 16), (32, 32, 32))])
+    >>> [stage.step for stage in stages]
+    [1, 1]
+    """
+    resources = Resources(memory_limit, scheduler)
+    previews = previews_of(stages)
+    with watched_by(monitor):
+        with phase(0, 0.1):
+            given = boxes_around(track_cracks(previews)) if regions is None else regions
+        boxes = [given] if isinstance(given, Box) else list(given)
+        boxes += dict.fromkeys(box for stage in stages for box in stage.refined or ())
+        with phase(0.1, 1):
+            if output is None:
+                return refine_stages(previews, boxes, resources, None)
+            scans = [previews[0].reference, *(preview.deformed for preview in previews)]
+            identity = [boxes, [fingerprint(np.asarray(p.displacement[0])) for p in previews]]
+            with GrowingRun(
+                output,
+                list(filter(None, scans)),
+                previews[0].parameters,
+                overwrite=overwrite,
+                refine=identity,
+            ) as run:
+                refine_stages(previews, boxes, resources, run)
+                return run.complete()
+
+
+def refine_stages(
+    previews: Sequence[Result], boxes: Sequence[Box], resources: Resources, run: GrowingRun | None
+) -> list[Result]:
+    """Refine each preview, but for those that `run` holds already, and add it to `run`."""
+    refined = list(run.finished) if run else []
+    for index, preview in list(enumerate(previews))[len(refined) :]:
+        title = preview.label if len(previews) > 1 else ""
+        with phase(index / len(previews), (index + 1) / len(previews), title):
+            with phase(0, 0.8 if run else 1):
+                target = run.target() if run else None
+                result = refine_stage(preview, boxes, resources=resources, target=target)
+            if run is not None:
+                with phase(0.8, 1, "Saving"):
+                    result = run.add(result)
+        refined.append(result)
+    return refined
+
+
+def boxes_around(cracks: Sequence[Cracks]) -> list[Box]:
+    return list(dict.fromkeys(box for stage in cracks for box in stage.boxes()))
+
+
+def previews_of(stages: Sequence[Result]) -> list[Result]:
+    """Return each stage or, if it is refined, the preview that it was refined from."""
+    if not (isinstance(stages, Sequence) and stages and all(isinstance(s, Result) for s in stages)):
+        raise ValueError("Give a list of previews, as estimate_series returns it.")
+    if len({tuple(stage.shape) for stage in stages}) > 1:
+        raise ValueError("The stages differ in shape. Give the previews of one reference scan.")
+    if any(stage.reference is None or stage.deformed is None for stage in stages):
+        raise ValueError("Refining needs the scans. Load the run again, and say where they are.")
+    return [
+        replace(stage.coarser[-1], coarser=stage.coarser[:-1])
+        if stage.refined is not None and stage.coarser
+        else stage
+        for stage in stages
+    ]
