@@ -24,7 +24,8 @@ contributions:
       filename_patterns:
         ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.tf2", "*.log", "*.vgi", "*.pcr", "*.mhd", "*.mha",
          "*.nrrd", "*.nhdr", "*.h5", "*.hdf5", "*.hdf", "*.he5", "*.nxs", "*.nx", "*.nx5", "*.nex",
-         "*.nexus", "*.zarr", "*.txm", "*.txrm", "*.rek", "*.npy", "*.raw", "*.vol"]
+         "*.nexus", "*.zarr", "*.txm", "*.txrm", "*.rek", "*.npy", "*.npz", "*.raw", "*.vol",
+         "*.dcm", "*.dicom", "*.ima", "*.nii", "*.gz", "*.am", "*.mat"]
   sample_data:
     - command: napari-morphflow.sample
       key: concrete

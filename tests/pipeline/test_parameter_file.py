@@ -16,6 +16,11 @@ def test_a_file_holds_every_setting(tmp_path, parameters):
     assert mf.read_parameters(tmp_path / "a.toml") == parameters
 
 
+def test_auto_stands_for_the_default(tmp_path):
+    (tmp_path / "a.toml").write_text('end_level = "auto"\nwarps = 7\nrigid = "auto"')
+    assert mf.read_parameters(tmp_path / "a.toml") == mf.Parameters(warps=7)
+
+
 def test_nothing_is_overwritten_unasked(tmp_path):
     path = tmp_path / "a.toml"
     mf.write_parameters(mf.Parameters(warps=7), path)
@@ -40,6 +45,12 @@ def test_a_file_as_people_save_it(tmp_path, encoding, line_end):
         ("end_level = 4", "end_level is 4.*multiple of 3"),
         ("warps = 2\nWarps = 3", "twice"),
         ("# nothing", "states no setting"),
+        pytest.param("warps = " + "[\n" * 5000 + "]" * 5000, "nested too deeply", id="lists"),
+        pytest.param("warps = " + "{a=" * 5000, "nested too deeply", id="tables"),
+        pytest.param('"#".' + "a." * 50_000 + "a = 1", "nested too deeply", id="keys"),
+        pytest.param("warps = " + "9" * 5000, "cannot read", id="digits"),
+        pytest.param("# a\n" * 100_000, "too large", id="length"),
+        ("operators = [[['min']]]", "operators is"),
     ],
 )
 def test_a_bad_file_is_named_with_the_cause(tmp_path, text, message):

@@ -20,7 +20,6 @@ _AS_OPTIONS = {
     "overwrite=True": "--overwrite",
     "partial=True": "export --partial",
     "`output`": "--output",
-    "`voxel_size`": "--voxel-size",
     "`dataset`": "--dataset",
     "`shape`": "--shape",
     "`dtype`": "--dtype",

@@ -15,35 +15,24 @@ from numpy.typing import DTypeLike
 
 from napari_morphflow.core.blocks import VoxelSize
 from napari_morphflow.io.readers.checks import UnreadableFile, reading
+from napari_morphflow.io.readers.data_files import DataFiles
+from napari_morphflow.io.readers.foreign import foreign_kind, unknown_format
+from napari_morphflow.io.readers.formats import (
+    FORMAT_OF_SUFFIX,
+    FORMATS_WITH_DATA_FILES,
+    FORMATS_WITH_DATASETS,
+    ZARR_MARKERS,
+    format_of,
+    possible_headers,
+)
 from napari_morphflow.io.readers.planes import RawArray
 from napari_morphflow.io.readers.raw import UnknownLayout, parse_dtype
-from napari_morphflow.io.readers.text import MAX_HEADER_BYTES, fold_name, read_lines
-from napari_morphflow.io.readers.units import SpacingNote
+from napari_morphflow.io.readers.shear import layout_notes
+from napari_morphflow.io.readers.units import SpacingNote, size_notes
 from napari_morphflow.io.volume import Volume
 
-# Each names a module of `readers` with a function `read_<module>`. They are imported on demand,
-# since h5py, zarr and tifffile take a while to load.
-_FORMAT_OF_SUFFIX = {
-    suffix: name
-    for name, suffixes in {
-        "tiff": ".tif .tiff .btf .tf8 .tf2",
-        "skyscan": ".log",
-        "vgi": ".vgi",
-        "pcr": ".pcr",
-        "metaimage": ".mhd .mha",
-        "nrrd": ".nrrd .nhdr",
-        "hdf5": ".h5 .hdf5 .hdf .he5 .nxs .nx .nx5 .nex .nexus",
-        "zeiss": ".txm .txrm",
-        "rek": ".rek",
-        "npy": ".npy",
-        "raw": ".raw .vol",
-    }.items()
-    for suffix in suffixes.split()
-}
-SUFFIXES = tuple(_FORMAT_OF_SUFFIX)
-ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zattrs")
-_HEADER_SUFFIXES = (".vgi", ".pcr", ".mhd", ".nhdr")
-_FORMATS_WITH_DATASETS = ("hdf5", "ome_zarr", "folder")
+SUFFIXES = tuple(FORMAT_OF_SUFFIX)
+_RAW_OPTIONS = {"shape", "dtype", "header_bytes"}
 
 
 def read_volume(
@@ -57,22 +46,49 @@ def read_volume(
 ) -> Volume:
     """Open a scan. Its voxels stay in the file until they are sliced, where the format allows.
 
-    Args:
-        path: A file, a header, a folder of slices or an OME-Zarr store.
-        voxel_size: In µm, one number or (z, y, x). It replaces what the file states.
-        dataset: Which of several volumes to read: a path inside an HDF5 file or a Zarr store,
-            or how the names of the slices in a folder start.
-        shape: (z, y, x) of a raw file. With it, any file is read as raw voxels.
-        dtype: The type of a raw file, such as "uint16", or ">u2" for big-endian.
-        header_bytes: How many bytes come before the voxels of a raw file.
+    Parameters
+    ----------
+    path : str or path-like
+        A file, a header, a folder of slices or an OME-Zarr store.
+    voxel_size : float or sequence of 3 floats, optional
+        In µm, one number or (z, y, x). It replaces what the file states.
+    dataset : str, optional
+        Which of several volumes to read: its name in an HDF5, Zarr, MATLAB or .npz file, how the
+        names of a folder's slices start, or the number or description of a DICOM series.
+    shape : sequence of 3 ints, optional
+        (z, y, x) of a raw file. With it, any file is read as raw voxels.
+    dtype : str or numpy.dtype, optional
+        The type of a raw file, such as "uint16", or ">u2" for big-endian.
+    header_bytes : int, optional
+        How many bytes come before the voxels of a raw file.
 
-    Returns:
-        The scan. `notes` says what was assumed. A file that holds a series of volumes gives
-        `data` as (stage, z, y, x).
+    Returns
+    -------
+    Volume
+        The scan, with `data` as (z, y, x), or as (stage, z, y, x) from a file that holds a
+        series. Its `notes` say what was assumed, and what looks wrong.
 
-    Raises:
-        ValueError: The file is damaged, incomplete or of an unknown format.
-        OSError: The file, or one that it refers to, cannot be opened.
+    Raises
+    ------
+    ValueError
+        The file is damaged, incomplete or of an unknown format, or an option does not fit it.
+    OSError
+        The file, or one that it refers to, cannot be opened.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import numpy as np
+    >>> import napari_morphflow as mf
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     np.arange(24, dtype="uint16").tofile(f"{folder}/core.raw")
+    ...     scan = mf.read_volume(
+    ...         f"{folder}/core.raw", shape=(2, 3, 4), dtype="uint16", voxel_size=12.5
+    ...     )
+    ...     scan.data[1, 0]
+    array([12, 13, 14, 15], dtype=uint16)
+    >>> scan.name, scan.voxel_size
+    ('core', (12.5, 12.5, 12.5))
     """
     source = Path(os.path.abspath(Path(path).expanduser()))
     if not source.exists():
@@ -81,66 +97,87 @@ def read_volume(
         source = source.parent
     given_size = None if voxel_size is None else _checked_voxel_size(voxel_size)
     options = _raw_options(shape, dtype, header_bytes)
-    file, kind = (source, "raw") if options else find_format(source)
     if dataset is not None:
-        if kind not in _FORMATS_WITH_DATASETS:
-            raise UnreadableFile(source, "it holds only one volume. Leave out `dataset`.")
         options["dataset"] = dataset
-    reader = getattr(import_module(f"napari_morphflow.io.readers.{kind}"), f"read_{kind}")
-    with reading(file):
-        volume: Volume = reader(file, **options)
-    if (
-        file != source
-        and isinstance(volume.data, RawArray)
-        and not source.samefile(volume.data.path)
-    ):
-        raise UnknownLayout(
-            source,
-            f"{file.name} describes {volume.data.path.name}, not this file. "
-            "Open that header, or give this file's shape and type.",
-        )
+    volume = _read_any(source, options)
     options.update(volume.options)
     if given_size is not None:
         options["voxel_size"] = list(given_size)
         notes = tuple(note for note in volume.notes if not isinstance(note, SpacingNote))
         volume = replace(volume, voxel_size=given_size, notes=notes)
-    return replace(volume, name=_short_name(source), source=str(source), options=options)
+    notes = volume.notes + size_notes(volume.voxel_size)
+    return replace(
+        volume, name=_short_name(source), source=str(source), options=options, notes=notes
+    )
 
 
 def find_format(path: Path) -> tuple[Path, str]:
-    """Return the file that describes a scan, and the name of its format."""
+    """Return the file that most likely describes a scan, and the name of its format."""
     if path.is_dir():
         is_zarr = any((path / marker).is_file() for marker in ZARR_MARKERS)
         return path, "ome_zarr" if is_zarr else "folder"
-    kind = _FORMAT_OF_SUFFIX.get(path.suffix.lower())
-    if kind in (None, "raw") and (header := _find_header(path)):
-        return header, _FORMAT_OF_SUFFIX[header.suffix.lower()]
+    kind = format_of(path)
+    if kind in (None, "raw") and (headers := possible_headers(path)):
+        return headers[0], str(format_of(headers[0]))
     if kind is None:
-        raise UnreadableFile(
-            path,
-            f"this is no known kind of scan. Open a folder of slices, an OME-Zarr store, or one of "
-            f"{' '.join(SUFFIXES)}. For raw voxels, give their shape and type.",
-        )
+        raise unknown_format(path)
     return path, kind
 
 
-def _find_header(voxels: Path) -> Path | None:
-    """Return the header that names a file of voxels, or else the one of the same stem."""
-    headers = [
-        path
-        for path in sorted(voxels.parent.iterdir())
-        if path.suffix.lower() in _HEADER_SUFFIXES and path.is_file()
-        if not path.name.startswith(".") and path.stat().st_size <= MAX_HEADER_BYTES
-    ]
-    name = fold_name(voxels.name)
-    naming = re.compile(rf"[=:](.*[/\\])?[\s\"']*{re.escape(name)}[\"']?$")
+def _read_any(path: Path, options: dict[str, Any]) -> Volume:
+    if options.keys() & _RAW_OPTIONS:
+        if path.is_dir():
+            raise UnreadableFile(path, "it is a folder, not a raw file. Leave out `shape`.")
+        return _read_as("raw", DataFiles(path), options)
+    described_by, kind = find_format(path)
+    if described_by != path:
+        return _read_through_header(path, options)
+    if kind == "folder" and (file := _reader(kind, "only_scan_in")(path, options.get("dataset"))):
+        volume = _read_any(file, options)
+        return replace(volume, notes=(f"Of this folder, {file.name} was read.", *volume.notes))
+    return _read_as(kind, DataFiles(path), options)
 
-    def rank(header: Path) -> tuple[bool, bool]:
-        same_stem = fold_name(header.stem) in (name, fold_name(voxels.stem))
-        return same_stem, any(naming.search(fold_name(line)) for line in read_lines(header))
 
-    best = max(headers, key=rank, default=None)
-    return best if best is not None and any(rank(best)) else None
+def _read_through_header(path: Path, options: dict[str, Any]) -> Volume:
+    """Read a file that does not describe itself, through a header that proves to be its own."""
+    problems: list[Exception] = []
+    for header in possible_headers(path):
+        files = DataFiles(header)
+        try:
+            volume = _read_as(str(format_of(header)), files, options)
+            if any(map(path.samefile, files.found)):
+                return volume
+        except (ValueError, OSError) as error:
+            if not files.found or any(map(path.samefile, files.found)):
+                problems.append(error)
+                continue
+        other = files.found[0].name if files.found else "other voxels"
+        problem = (
+            f"{header.name} describes {other}, not this file. "
+            "Open that header, or give this file's `shape` and `dtype`."
+        )
+        problems.append(
+            unknown_format(path) if foreign_kind(path) else UnknownLayout(path, problem)
+        )
+    raise problems[0]
+
+
+def _read_as(kind: str, files: DataFiles, options: dict[str, Any]) -> Volume:
+    path, has_header = files.header, kind in FORMATS_WITH_DATA_FILES
+    if "dataset" in options and kind not in FORMATS_WITH_DATASETS:
+        raise UnreadableFile(path, "it holds only one volume. Leave out `dataset`.")
+    with reading(path):
+        volume: Volume = _reader(kind, f"read_{kind}")(files if has_header else path, **options)
+        notes = (*files.notes, *volume.notes)
+        # Here a person may have written the shape.
+        if (has_header or kind == "raw") and isinstance(volume.data, RawArray):
+            notes = layout_notes(volume.data) + notes
+    return replace(volume, notes=notes)
+
+
+def _reader(module: str, function: str) -> Any:
+    """Import on demand, since h5py, zarr, tifffile and the like take a while to load."""
+    return getattr(import_module(f"napari_morphflow.io.readers.{module}"), function)
 
 
 def _checked_voxel_size(voxel_size: float | Sequence[float]) -> VoxelSize:
@@ -175,5 +212,6 @@ def _raw_options(shape: Any, dtype: Any, header_bytes: Any) -> dict[str, Any]:
 
 
 def _short_name(path: Path) -> str:
-    keeps_suffix = path.is_dir() and path.suffix.lower() != ".zarr"
-    return path.name if keeps_suffix else path.stem.removesuffix(".ome")
+    if path.is_dir() and path.suffix.lower() != ".zarr":
+        return path.name
+    return re.sub(r"(?i)\.(ome|nii|seq|vol|raw)$", "", path.stem)

@@ -11,13 +11,33 @@ from napari_morphflow.core.blocks import Array, VoxelSize
 class Volume:
     """A 3D scan.
 
-    Attributes:
-        data: The voxels as (z, y, x). From a file they may be read lazily.
-        voxel_size: (z, y, x) in µm, or None where it is not known.
-        name: A short name, for layers and reports.
-        source: The absolute path that it was read from, if any.
-        options: The keywords with which `read_volume(source, **options)` reads it again.
-        notes: What the reader assumed, or wants the user to know.
+    Parameters
+    ----------
+    data : array-like, shape (z, y, x)
+        The grey values: a NumPy, Dask or Zarr array, or the like. From a file they may be read
+        lazily. A series in one file has the shape (stage, z, y, x).
+    voxel_size : tuple of 3 floats, optional
+        (z, y, x) in µm. Without it, results are in voxels.
+    name : str, optional
+        A short name, for layers and reports.
+    source : str, optional
+        The absolute path that it was read from, by which a saved run finds it again.
+    options : mapping, optional
+        The keywords with which ``read_volume(source, **options)`` reads it again.
+    notes : tuple of str, optional
+        What the reader assumed, or found doubtful.
+
+    See Also
+    --------
+    read_volume : Opens a file as a `Volume`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import napari_morphflow as mf
+    >>> scan = mf.Volume(np.zeros((40, 50, 60), "uint16"), (25.0, 12.5, 12.5), name="unloaded")
+    >>> scan.data.shape, scan.voxel_size
+    ((40, 50, 60), (25.0, 12.5, 12.5))
     """
 
     data: Array

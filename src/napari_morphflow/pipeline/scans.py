@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_morphflow.core.blocks import Array, Box, Shape, VoxelSize, read_box
 from napari_morphflow.core.lazy import lazy_array
+from napari_morphflow.io.readers.units import size_text
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.multiscale.filters import resample
 
@@ -58,8 +59,11 @@ def on_voxel_size(volume: Volume, voxel_size: VoxelSize | None) -> Volume:
         return volume
     if max(spacing.max(), 1 / spacing.min()) > _LARGEST_RATIO:
         raise ValueError(
-            f"The voxel sizes of the scans are {voxel_size} and {volume.voxel_size} µm, which "
-            f"differ by more than {_LARGEST_RATIO:g} times. Check their units."
+            f"The voxel sizes differ by more than {_LARGEST_RATIO:g} times: the reference has "
+            f"{size_text(voxel_size)}, and {volume.name or 'a deformed scan'} has "
+            f"{size_text(volume.voxel_size)}. Check their units, and give the true size: with "
+            "--voxel-size in the command, with voxel_size in read_volume, or in the dock by "
+            "choosing the wrong scan as Reference for a moment and typing its Voxel size."
         )
     shape = (np.subtract(volume.data.shape, 1) / spacing).astype(int) + 1
     data = lazy_array(partial(_resampled, volume.data, spacing), shape.tolist())

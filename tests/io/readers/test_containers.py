@@ -1,5 +1,7 @@
 """HDF5, Zarr and Zeiss files."""
 
+import shutil
+
 import h5py
 import numpy as np
 import pytest
@@ -150,3 +152,56 @@ def test_txrm_is_read_with_a_warning_and_no_voxel_size(tmp_path):
 def test_txm_must_hold_what_it_states(shape, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         read_volume(write.txm(tmp_path, VOXELS, SIZE, stated_shape=shape))
+
+
+def virtual(path, names, rows=slice(None)):
+    """Write VOXELS as a virtual dataset, with a slice in each of the named parts."""
+    layout = h5py.VirtualLayout(VOXELS.shape, VOXELS.dtype)
+    for z, name in enumerate(names):
+        (path.parent / name).parent.mkdir(exist_ok=True)
+        with h5py.File(path.parent / name, "w") as part:
+            part["data"] = VOXELS[z]
+        layout[z, rows] = h5py.VirtualSource(str(name), "data", VOXELS.shape[1:])[rows]
+    with h5py.File(path, "w") as file:
+        file.create_virtual_dataset("data", layout)
+    return path.parent / names[-1]
+
+
+def rewrite(part, **datasets):
+    with h5py.File(part, "w") as file:
+        file.update(datasets)
+
+
+@pytest.mark.parametrize(
+    ("harm", "message"),
+    [
+        (lambda part: part.rename(part.parent.parent / part.name), "which is missing"),
+        (lambda part: part.write_bytes(part.read_bytes()[:999]), "damaged"),
+        (lambda part: rewrite(part, other=VOXELS[0]), "missing there"),
+        (lambda part: rewrite(part, data=VOXELS[0, :2]), "too small"),
+    ],
+)
+@pytest.mark.parametrize("rows", [slice(None), slice(1, None)])
+def test_a_part_that_hdf5_would_fill_with_zeros_is_refused(harm, message, rows, path):
+    part = virtual(path, [f"parts/{z}.h5" for z in range(5)], rows)
+    volume = read_volume(path)
+    np.testing.assert_array_equal(volume.data[:, rows], VOXELS[:, rows])
+    assert volume.notes == ("Its parts cover only 83% of it. The rest is blank.",) * bool(
+        rows.start
+    )
+    harm(part)
+    with pytest.raises((ValueError, FileNotFoundError), match=message):
+        read_volume(path)
+
+
+def test_parts_with_absolute_paths_move_with_their_file(tmp_path):
+    (old := tmp_path / "old").mkdir()
+    virtual(old / "scan.h5", [old / f"{z}.h5" for z in range(5)])
+    new = shutil.copytree(old, tmp_path / "new")
+    assert "not from the 0.h5 beside it" in read_volume(new / "scan.h5").notes[0]
+    shutil.rmtree(old)
+    data = read_volume(new / "scan.h5").data
+    np.testing.assert_array_equal(data, VOXELS)
+    (new / "2.h5").unlink()
+    with pytest.raises(FileNotFoundError, match=r"2\.h5, which is missing"):
+        data[2]

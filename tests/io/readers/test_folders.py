@@ -1,3 +1,4 @@
+import imagecodecs
 import numpy as np
 import pytest
 import tifffile
@@ -66,7 +67,7 @@ def test_every_second_slice_is_read_with_a_note(tmp_path):
 
 
 def test_folders_without_slices_say_what_to_open(tmp_path):
-    with pytest.raises(ValueError, match="no numbered TIFF, PNG or BMP slices"):
+    with pytest.raises(ValueError, match="no numbered slices"):
         read_volume(tmp_path)
     for stage in range(2):
         tifffile.imwrite(tmp_path / f"stage{stage}.tif", VOXELS)
@@ -129,3 +130,62 @@ def test_a_log_of_other_slices_gives_no_voxel_size(tmp_path):
     assert "describes other slices" in volume.notes[0]
     with pytest.raises(FileNotFoundError, match="core_rec followed by a number"):
         read_volume(log)
+
+
+@pytest.mark.parametrize("name", ["s_{:03d}", "s{:03d}", "s_{:+d}", "{}", "a-1_z{}um"])
+def test_slices_numbered_through_zero(name, tmp_path):
+    assert check(write.slices(tmp_path, VOXELS, name=name, first=-5)).notes == ()
+
+
+def test_a_hyphen_before_the_number_is_no_minus(tmp_path):
+    check(write.slices(tmp_path, VOXELS, name="s-{:03d}", first=0))
+
+
+@pytest.mark.parametrize("samples", [2, 3, 4])
+def test_16_bit_png_with_several_samples_keeps_every_bit(samples, tmp_path):
+    voxels = write.noise((3, 6, 7))
+    for z, plane in enumerate(voxels):
+        write.save(tmp_path / f"{z}.png", imagecodecs.png_encode(np.stack([plane] * samples, -1)))
+    check(tmp_path, voxels)
+
+
+def test_12_bit_jpeg_2000_is_not_stretched(tmp_path):
+    voxels = write.noise((3, 6, 7)) // 16
+    check(write.slices(tmp_path, voxels, suffix=".jp2", bitspersample=12), voxels)
+
+
+@pytest.mark.parametrize("suffix", [".png", ".bmp"])
+def test_slices_past_pillows_limit_are_read(suffix, tmp_path, monkeypatch):
+    monkeypatch.setattr(Image, "MAX_IMAGE_PIXELS", 10)
+    check(write.slices(tmp_path, VOXELS, suffix=suffix))
+
+
+@pytest.mark.parametrize(
+    "writer", [write.vgi, write.metaimage, write.esrf, write.tiff, write.nifti, write.npz]
+)
+def test_a_folder_with_one_scan_opens_that_scan(writer, tmp_path):
+    writer(tmp_path, VOXELS, SIZE)
+    write.save(tmp_path / "notes.txt", "text")
+    volume = check(tmp_path)
+    assert volume.voxel_size == pytest.approx(SIZE)
+    check(volume.source, **volume.options)
+    np.save(tmp_path / "other.npy", VOXELS)
+    with pytest.raises(ValueError, match=r"Open a scan in it: other\.npy, scan\.[a-z.]+\.$"):
+        read_volume(tmp_path)
+
+
+def test_a_scanners_folder_gives_the_reconstruction_not_the_projections(tmp_path):
+    write.slices(tmp_path, VOXELS[:, 1:])
+    write.save(tmp_path / "scan.pca", "[General]")
+    assert "may be projections" in check(tmp_path, VOXELS[:, 1:]).notes[0]
+    write.pcr(tmp_path, VOXELS, SIZE)
+    assert check(tmp_path).voxel_size == SIZE
+
+
+def test_a_pcr_header_opens_the_slices_that_were_exported_in_place_of_its_volume(tmp_path):
+    header = write.pcr(write.slices(tmp_path, VOXELS), VOXELS, SIZE)
+    (tmp_path / "scan.vol").unlink()
+    assert check(header).voxel_size == SIZE
+    write.save(tmp_path / "loaded.pcr", header.read_text())
+    with pytest.raises(FileNotFoundError, match=r"scan\.vol is missing"):
+        read_volume(header)

@@ -1,8 +1,10 @@
 """Text headers as people save them, and as they get them wrong."""
 
+import bz2
 import gzip
 import re
 import unicodedata
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,7 +16,7 @@ from . import writers as write
 VOXELS = write.noise((3, 6, 7))
 SIZE = (12.5, 12.5, 12.5)
 NAMING_A_FILE = [write.vgi, write.pcr, write.metaimage, write.nhdr]
-HEADERS = [*NAMING_A_FILE, write.skyscan]
+HEADERS = [*NAMING_A_FILE, write.skyscan, write.esrf]
 SAVED_AS = {
     "crlf": lambda text: text.replace("\n", "\r\n").encode(),
     "cr": lambda text: text.replace("\n", "\r").encode(),
@@ -206,3 +208,23 @@ def test_an_assumed_unit_is_said_until_the_user_gives_a_size(tmp_path):
 def test_turned_nrrd_axes_give_their_lengths(tmp_path):
     path = write.nhdr(tmp_path, VOXELS, SIZE)
     check(edit(path, "(12.5,0,0) (0,12.5,0)", "(3, 4, 0) (-8, 6, 0)"), size=(12.5, 10, 5))
+
+
+@pytest.mark.parametrize("skip", [352, -1])
+@pytest.mark.parametrize(("encoding", "pack"), [("gzip", gzip.compress), ("bzip2", bz2.compress)])
+def test_nrrd_skips_bytes_after_unpacking(skip, encoding, pack, tmp_path, monkeypatch):
+    monkeypatch.setattr("napari_morphflow.io.readers.compressed._PIECE_BYTES", 50)
+    path = write.nhdr(tmp_path, VOXELS, SIZE, encoding=encoding)
+    write.save(tmp_path / "scan.raw", pack(bytes(352) + VOXELS.tobytes()))
+    check(edit(path, "type:", f"byte skip: {skip}\ntype:"))
+
+
+def test_files_in_another_letter_case_take_one_look_at_the_folder(tmp_path, monkeypatch):
+    voxels = write.noise((40, 2, 2))
+    path = write.metaimage(tmp_path, voxels, SIZE, name="Z%d.RAW 0 39 1")
+    for z, plane in enumerate(voxels):
+        write.save(tmp_path / f"z{z}.raw", plane.tobytes())
+    looks, iterdir = [], Path.iterdir
+    monkeypatch.setattr(Path, "iterdir", lambda folder: looks.append(folder) or iterdir(folder))
+    check(path, voxels)
+    assert len(looks) <= 1

@@ -14,7 +14,7 @@ KINDS = (
     "imagej_tiff ome_tiff slices_tiff metaimage nrrd hdf5 ome_zarr pcr vgi skyscan_log zeiss_txrm"
 )
 # Where a file states no unit, its format's usual one applies. A bare scale of 1 is no size.
-MICROMETRES = {"um": 1, "mm": 1000, "metaimage": 1000, "nrrd": 1000, "hdf5": 1e6, "ome_zarr": None}
+MICROMETRES = {"um": 1, "mm": 1000, "metaimage": 1000, "nrrd": 1000, "hdf5": 1e6}
 
 
 @pytest.fixture
@@ -52,7 +52,8 @@ def test_real_files(kind, rows, real_data, tmp_path_factory):
         assert volume.data.dtype == (row["dtype"] or "uint8")
         total = np.asarray(volume.data if row["sum"] else volume.data[-1]).sum(dtype=float)
         assert total == pytest.approx(float(row["sum"] or 0), rel=1e-12)
-        factor = row["voxel_size_zyx"] and MICROMETRES[row["unit"] or kind]
+        is_size = row["voxel_size_zyx"] and (row["unit"] or row["voxel_size_zyx"] != "1 1 1")
+        factor = is_size and MICROMETRES[row["unit"] or kind]
         size = [float(edge) * factor for edge in row["voxel_size_zyx"].split()] if factor else None
         assert volume.voxel_size == (size and pytest.approx(size, rel=1e-9))
         assert any("assumed" in note for note in volume.notes) == bool(size and not row["unit"])

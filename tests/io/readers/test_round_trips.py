@@ -3,6 +3,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -13,7 +14,7 @@ from napari_morphflow.io.read import read_volume
 from . import writers as write
 
 ALL = "u1 i1 u2 i2 u4 i4 u8 i8 f4 f8"
-EACH_AXIS, CUBES, NONE = "each axis", "cubes", "none"
+EACH_AXIS, SQUARES, CUBES, NONE = "each axis", "square pixels", "cubes", "none"
 # name: (writer, the types that the format holds, what it says of the voxel size)
 FORMATS = {
     "tiff": (write.tiff, ALL, EACH_AXIS),
@@ -44,13 +45,41 @@ FORMATS = {
     "nexus": (write.nexus, ALL, EACH_AXIS),
     "ome-zarr 0.4": (partial(write.ome_zarr, version="0.4", chunks=(4, 8, 16)), ALL, EACH_AXIS),
     "ome-zarr 0.5": (partial(write.ome_zarr, chunks=(4, 8, 16)), ALL, EACH_AXIS),
-    "txm": (write.txm, "u2 f4", CUBES),
-    "rek": (write.rek, "u1 u2 f4", NONE),
+    "txm": (write.txm, "u2 u1 i2 u4 f4", CUBES),
+    "rek": (write.rek, "u1 u2 f4", SQUARES),
     "npy": (write.npy, ALL, NONE),
     "npy, fortran": (partial(write.npy, order="F"), ALL, NONE),
+    "npz": (write.npz, ALL, EACH_AXIS),
+    "npz, fortran": (partial(write.npz, order="F"), ALL, EACH_AXIS),
+    "npz, packed": (partial(write.npz, writer=np.savez_compressed), ALL, EACH_AXIS),
+    "nifti": (write.nifti, ALL, EACH_AXIS),
+    "nifti 2": (partial(write.nifti, kind=nibabel.Nifti2Image), ALL, EACH_AXIS),
+    "nifti, gzip": (partial(write.nifti, name="scan.nii.gz"), ALL, EACH_AXIS),
+    "nifti pair": (partial(write.nifti, name="scan.hdr", kind=nibabel.Nifti1Pair), ALL, EACH_AXIS),
+    "mat": (write.mat, ALL, EACH_AXIS),
+    "mat, packed": (partial(write.mat, do_compression=True), ALL, EACH_AXIS),
+    "mat 7.3": (write.mat_73, ALL, EACH_AXIS),
+    "mat 7.3, cell": (partial(write.mat_73, in_cell=True), ALL, EACH_AXIS),
+    "avizo": (write.avizo, "u1 i2 u2 i4 f4", EACH_AXIS),
+    "avizo, zip": (partial(write.avizo, packing="HxZip"), "u1 i2 u2 i4 f4", EACH_AXIS),
+    "avizo, runs": (partial(write.avizo, packing="HxByteRLE"), "u1", EACH_AXIS),
+    "avizo, text": (partial(write.avizo, packing="ASCII"), "u1 i2 u2 i4 f4", EACH_AXIS),
+    "esrf": (write.esrf, "f4 u1 u2", CUBES),
+    "dicom": (write.dicom, "u2 i2 u1 i1", EACH_AXIS),
+    "dicom, one file": (write.enhanced_dicom, "u2 i2 u1", EACH_AXIS),
+    "jp2 slices": (partial(write.slices, suffix=".jp2"), "u2 i2 u1", NONE),
+    "j2k slices": (partial(write.slices, suffix=".j2k"), "u2 i2 u1", NONE),
     "raw": (write.named_raw, "u1 i1 u2 i2 u4 i4 f4 f8", NONE),
 }
-READ_AT_ONCE = {"mha, zlib", "nrrd, gzip", "nrrd, text", "nhdr, bzip2"}
+READ_AT_ONCE = {
+    "mha, zlib",
+    "nrrd, gzip",
+    "nrrd, text",
+    "nhdr, bzip2",
+    "npz, packed",
+    "nifti, gzip",
+}
+READ_AT_ONCE |= {"mat", "mat, packed", "avizo, zip", "avizo, runs", "avizo, text"}
 
 
 @pytest.mark.parametrize("name", FORMATS)
@@ -73,7 +102,8 @@ def test_what_is_written_is_read(name, shape, order, size, draws):
         np.testing.assert_array_equal(volume.data, voxels)
         again = read_volume(volume.source, **volume.options)
         np.testing.assert_array_equal(again.data[-1], voxels[-1])
-    expected = {EACH_AXIS: size, CUBES: (size[2],) * 3, NONE: None}[stated]
+    z, _, x = size
+    expected = {EACH_AXIS: size, SQUARES: (z, x, x), CUBES: (x, x, x), NONE: None}[stated]
     assert volume.voxel_size == (expected and pytest.approx(expected, rel=1e-6))
 
 

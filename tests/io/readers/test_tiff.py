@@ -120,3 +120,53 @@ def test_an_ome_scan_in_two_files(tmp_path):
     path.unlink()
     with pytest.raises(ValueError, match="are missing"):
         read_volume(tmp_path / "0.ome.tif")
+
+
+DEEP = write.noise((12, 6, 7))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.parametrize("starts", [(4, 8), (3, 6, 9), (4, 8, 11), (5, 9), (6,), range(1, 12)])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"compression": "zlib"},
+        {"truncate": True, "photometric": "minisblack"},
+        {"imagej": True},
+    ],
+    ids=str,
+)
+def test_appended_blocks_lose_no_slice(starts, options, tmp_path):
+    for block in np.split(DEEP, starts):
+        tifffile.imwrite(tmp_path / "scan.tif", block, append="force", **options)
+    np.testing.assert_array_equal(read_volume(tmp_path / "scan.tif").data, DEEP)
+
+
+@pytest.mark.parametrize("parts", [list(DEEP), [DEEP[:5], DEEP[5:]]])
+def test_an_ome_tiff_that_was_written_in_parts(parts, tmp_path):
+    with tifffile.TiffWriter(tmp_path / "scan.ome.tif") as file:
+        for part in parts:
+            file.write(part)
+    np.testing.assert_array_equal(read_volume(tmp_path / "scan.ome.tif").data, DEEP)
+
+
+def test_named_images_of_an_ome_tiff_are_not_joined(tmp_path):
+    with tifffile.TiffWriter(tmp_path / "scan.ome.tif") as file:
+        for name, part in {"dark": DEEP[:5], "scan": DEEP[5:]}.items():
+            file.write(part, metadata={"Name": name})
+    volume = read_volume(tmp_path / "scan.ome.tif")
+    np.testing.assert_array_equal(volume.data, DEEP[5:])
+    assert volume.notes == ("It holds 2 images. The largest was read.",)
+
+
+@pytest.mark.parametrize(
+    ("kind", "stated"), [("ome", 'SizeZ="5'), ("ome", 'PlaneCount="5'), ("imagej", "slices=5")]
+)
+def test_absurd_counts_are_refused_before_they_are_listed(kind, stated, tmp_path, monkeypatch):
+    read(tmp_path, metadata={"axes": "ZYX"}, **{kind: True})
+    description = tifffile.tiffcomment(tmp_path / "scan.tif")
+    tifffile.tiffcomment(tmp_path / "scan.tif", description.replace(stated, stated + "0" * 8))
+    monkeypatch.delattr(tifffile.TiffFile, "series")
+    with pytest.raises(ValueError, match="which no scan has"):
+        read_volume(tmp_path / "scan.tif")

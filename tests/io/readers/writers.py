@@ -6,8 +6,12 @@ import struct
 import zlib
 
 import h5py
+import imagecodecs
+import nibabel
 import nrrd
 import numpy as np
+import pydicom
+import scipy.io
 import tifffile
 import zarr
 from PIL import Image
@@ -64,6 +68,9 @@ def slices(folder, voxels, size=None, suffix=".tif", name="slice{}", first=8, st
         path = folder / (name.format(first + z * step) + suffix)
         if suffix == ".tif":
             tifffile.imwrite(path, plane, **options)
+        elif suffix in (".jp2", ".j2k"):
+            native = plane.astype(plane.dtype.newbyteorder("="))
+            save(path, imagecodecs.jpeg2k_encode(native, 0, codecformat=suffix[1:], **options))
         else:
             Image.fromarray(little(plane)).save(path)
     return folder
@@ -190,7 +197,7 @@ def txm(folder, voxels, size, name="scan.txm", scattered=False, stated_shape=Non
     counts = dict(
         zip(("NoOfImages", "ImageHeight", "ImageWidth"), stated_shape or voxels.shape, strict=True)
     )
-    counts["DataType"] = {2: 5, 4: 10}[voxels.itemsize]
+    counts["DataType"] = {"u1": 3, "i2": 4, "u2": 5, "u4": 7, "f4": 10}[voxels.dtype.str[1:]]
     storages = {"ImageInfo": {key: struct.pack("<I", count) for key, count in counts.items()}}
     storages["ImageInfo"]["PixelSize"] = struct.pack("<f", size[2])
     for z, plane in enumerate(little(voxels)):
@@ -200,7 +207,8 @@ def txm(folder, voxels, size, name="scan.txm", scattered=False, stated_shape=Non
 
 def rek(folder, voxels, size=None):
     z, y, x = voxels.shape
-    header = struct.pack("<4H", x, y, voxels.itemsize * 8, z).ljust(2048, b"\7")
+    header = struct.pack("<4H", x, y, voxels.itemsize * 8, z).ljust(584, b"\7")
+    header = (header + (struct.pack("<2f", size[2], size[0]) if size else b"")).ljust(2048, b"\7")
     return save(folder / "scan.rek", header, little(voxels).tobytes())
 
 
@@ -213,3 +221,124 @@ def named_raw(folder, voxels, size=None):
     shape = xyz(voxels.shape).replace(" ", "x")
     name = f"stage2_{shape}_{voxels.dtype.name}{'_BE' if is_big(voxels) else ''}.raw"
     return save(folder / name, voxels.tobytes())
+
+
+def npz(folder, voxels, size, writer=np.savez, order="C"):
+    writer(
+        folder / "scan.npz", dark=np.ones(3), ct=np.asarray(voxels, order=order), spacing_um=size
+    )
+    return folder / "scan.npz"
+
+
+def nifti(folder, voxels, size, name="scan.nii", kind=nibabel.Nifti1Image, scaling=None):
+    header = kind.header_class(endianness=">" if is_big(voxels) else "<")
+    affine = np.diag([*size[::-1], 1000]) / 1000
+    image = kind(voxels.T, affine, header, dtype=voxels.dtype)
+    if scaling:
+        image.header.set_slope_inter(*scaling)
+    nibabel.save(image, folder / name)
+    return folder / name
+
+
+def mat(folder, voxels, size, **options):
+    scipy.io.savemat(folder / "scan.mat", {"ct": voxels, "voxel_size_um": size}, **options)
+    return folder / "scan.mat"
+
+
+def mat_73(folder, voxels, size, in_cell=False):
+    """As MATLAB does: HDF5 after a text header, with the axes in reverse."""
+    with h5py.File(folder / "scan.mat", "w", userblock_size=512) as file:
+        stored = file.create_dataset("#refs#/b" if in_cell else "vol", data=voxels.T)
+        if in_cell:
+            file.create_dataset("vol", data=[[stored.ref]], dtype=h5py.ref_dtype)
+        file["voxel_size"] = np.reshape(size, (3, 1)) / 1000
+        file["unit"] = np.array([[ord("m")]] * 2, "u2")
+        file["unit"].attrs["MATLAB_class"] = np.bytes_("char")
+    with open(folder / "scan.mat", "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+    return folder / "scan.mat"
+
+
+def avizo(folder, voxels, size, packing=""):
+    kinds = {"u1": "byte", "i2": "short", "u2": "ushort", "i4": "int", "f4": "float"}
+    content, form = voxels.tobytes(), "3D BINARY" if is_big(voxels) else "BINARY-LITTLE-ENDIAN"
+    if packing == "HxZip":
+        content = zlib.compress(content)
+    elif packing == "HxByteRLE":  # Each voxel as a run of one, or as a copy of one.
+        content = b"".join(bytes([1 + 128 * (value % 2), value]) for value in content)
+    elif packing == "ASCII":
+        content, form, packing = " \n".join(map(str, voxels.ravel())), "3D ASCII", ""
+    ends = zip(voxels.shape[::-1], size[::-1], strict=True)
+    box = " ".join(f"-1 {(count - 1) * edge / 1000 - 1}" for count, edge in ends)
+    return save(
+        folder / "scan.am",
+        f"# Avizo {form} 2.1\n\n\ndefine Lattice {xyz(voxels.shape)}\n\nParameters {{\n",
+        f'    Units {{\n        Coordinates "mm"\n    }}\n    BoundingBox {box},\n',
+        f'    CoordType "uniform"\n}}\n\nLattice {{ {kinds[voxels.dtype.str[1:]]} Data }} @1',
+        f"({packing},{len(content)})" if packing else "",
+        "\n\n# Data section follows\n@1\n",
+        content,
+        "\n",
+    )
+
+
+def esrf(folder, voxels, size):
+    save(folder / "scan.vol", voxels.tobytes())
+    z, y, x = voxels.shape
+    return save(
+        folder / "scan.vol.info",
+        f"! PyHST_SLAVE VOLUME INFO FILE\nNUM_X =  {x}\nNUM_Y =  {y}\nNUM_Z =  {z}\n",
+        f"voxelSize = {size[2]}\nBYTEORDER = {'HIGH' if is_big(voxels) else 'LOW'}BYTEFIRST\n",
+        "" if voxels.dtype.kind == "f" else f"DATA_TYPE = {voxels.dtype.name}\n",
+    )
+
+
+def dicom_file(path, pixels, bits=None, syntax=None, encode=None, **tags):
+    """Write a slice or several. `syntax` is a compression, for which `encode` packs a slice."""
+    file = pydicom.Dataset()
+    file.set_pixel_data(little(pixels), "MONOCHROME2", bits or 8 * pixels.itemsize)
+    file.update({"SOPClassUID": pydicom.uid.CTImageStorage, "SeriesInstanceUID": "1.2.3", **tags})
+    if encode:
+        file.PixelData = pydicom.encaps.encapsulate([bytes(encode(pixels))])
+        file["PixelData"].is_undefined_length = True
+    if syntax == pydicom.uid.RLELossless:
+        file.compress(syntax)
+    elif syntax:
+        file.file_meta.TransferSyntaxUID = syntax
+    file.save_as(path, enforce_file_format=True)
+    return path
+
+
+def dicom(folder, voxels, size, name="IM{}", each=lambda z: {}, **tags):
+    """Neither the names nor the instance numbers are in the order of the positions."""
+    for z, plane in enumerate(voxels):
+        number = (len(voxels) - z) % len(voxels)
+        usual = {
+            "InstanceNumber": number,
+            "ImagePositionPatient": [-3, 4, round(z * size[0] / 1000 - 0.02, 8)],
+            "ImageOrientationPatient": [1, 0, 0, 0, 1, 0],
+            "PixelSpacing": [round(edge / 1000, 8) for edge in size[1:]],
+            "SliceThickness": 7,
+        }
+        dicom_file(folder / name.format(number), plane, **(usual | tags | each(z)))
+    return folder
+
+
+def enhanced_dicom(folder, voxels, size):
+    """One file, with the last slice first."""
+
+    def item(**tags):
+        dataset = pydicom.Dataset()
+        dataset.update(tags)
+        return [dataset]
+
+    places = [[0, 0, round(z * size[0] / 1000, 8)] for z in range(len(voxels))][::-1]
+    measures = item(PixelSpacing=[round(edge / 1000, 8) for edge in size[1:]])
+    return dicom_file(
+        folder / "scan.dcm",
+        voxels[::-1],
+        SharedFunctionalGroupsSequence=item(PixelMeasuresSequence=measures),
+        PerFrameFunctionalGroupsSequence=[
+            item(PlanePositionSequence=item(ImagePositionPatient=place))[0] for place in places
+        ],
+    )

@@ -21,7 +21,10 @@ def find_axes(path: Path, shape: Sequence[int], names: Sequence[str] = ()) -> Ax
     """Pick the axes of a volume, or of a series of volumes. Without names, y and x come last."""
     names = [name.lower() for name in names]
     named = "y" in names and "x" in names
-    y, x = (names.index("y"), names.index("x")) if named else (len(shape) - 2, len(shape) - 1)
+    last = len(shape) - 1
+    while last > 2 and shape[last] == 1:  # Networks and ilastik add a single channel at the end.
+        last -= 1
+    y, x = (names.index("y"), names.index("x")) if named else (last - 1, last)
     others = [axis for axis, size in enumerate(shape) if size > 1 and axis not in (y, x)]
     if not others:
         # A volume that is one slice thick still says so.
@@ -31,7 +34,7 @@ def find_axes(path: Path, shape: Sequence[int], names: Sequence[str] = ()) -> Ax
                 "it holds one 2D image, not a volume. "
                 "If it is one slice of many, open the folder that holds them.",
             )
-        others = [names.index("z") if names else len(shape) - 3]
+        others = [names.index("z") if names else last - 2]
     if len(others) > 2:
         raise UnreadableFile(
             path,

@@ -1,7 +1,8 @@
 """HDF5 and NeXus."""
 
+import json
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from importlib import import_module
@@ -13,8 +14,15 @@ import numpy as np
 
 from napari_morphflow.core.blocks import Array, Shape
 from napari_morphflow.io.readers.axes import Axes, find_axes
-from napari_morphflow.io.readers.checks import PROJECTIONS_NOTE, UnreadableFile
-from napari_morphflow.io.readers.hdf5_spacing import as_text, axis_names, hdf5_spacing
+from napari_morphflow.io.readers.checks import PROJECTIONS_NOTE
+from napari_morphflow.io.readers.hdf5_parts import (
+    checked_parts,
+    missing_part,
+    open_hdf5,
+    part_notes,
+)
+from napari_morphflow.io.readers.hdf5_spacing import hdf5_spacing
+from napari_morphflow.io.readers.named_spacing import as_text
 from napari_morphflow.io.readers.planes import RawArray
 from napari_morphflow.io.readers.views import choose_dataset, view_volume
 from napari_morphflow.io.volume import Volume
@@ -31,44 +39,42 @@ class _Dataset:
     name: str
     shape: Shape
     dtype: np.dtype
+    parts: tuple[Path, ...]
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        with _open(self.path) as file:
+        for part in self.parts:
+            if not part.is_file():
+                raise missing_part(self.path, part)
+        with open_hdf5(self.path) as file:
             return np.asarray(file[self.name][key])
 
 
 def read_hdf5(path: Path, dataset: str | None = None) -> Volume:
-    with _open(path) as file:
+    with open_hdf5(path) as file:
         found = dict(_walk(file, "", set()))
-        volumes = {name: item for name, item in found.items() if _is_volume(item)}
-        if dataset is not None and _is_volume(file.get(dataset)):
+        volumes = {name: item for name, item in found.items() if is_volume(item)}
+        if dataset is not None and is_volume(file.get(dataset)):
             volumes[dataset.strip("/")] = file[dataset]
         signals = list(_signals(file))
         asked = [dataset.strip("/")] if dataset else signals
         for name in asked if volumes else found:
             if name in found and found[name] is None:
-                raise _missing_link(path, file.get(name, getlink=True))
+                link = file.get(name, getlink=True)
+                raise missing_part(path, getattr(link, "filename", None) or link.path)
         # NeXus files link to the same voxels from several places.
         names = {volumes[name].id: name for name in (*volumes, *asked) if name in volumes}
         sizes = {name: volumes[name].size for name in names.values()}
         name, notes = choose_dataset(path, sizes, dataset, signals)
         chosen, group = volumes[name], file[posixpath.dirname(name) or "/"]
         axes = find_axes(path, chosen.shape, _zyx_names(chosen))
-        data = _lazy(path, name, chosen, axes)
+        parts = checked_parts(path, chosen)
+        data = lazy_dataset(path, name, chosen, axes, parts)
+        notes += part_notes(chosen, parts)
         spacing = hdf5_spacing(file, name, axes)
         if any(key in group for key in ("image_key", "rotation_angle", "theta", "data_white")):
             notes += (PROJECTIONS_NOTE,)
     notes += axes.notes + spacing.notes
     return Volume(data, spacing.size, options={"dataset": name}, notes=notes)
-
-
-def _open(path: Path) -> h5py.File:
-    try:
-        return h5py.File(path, "r")
-    except OSError as error:
-        if "lock" not in str(error):
-            raise
-    return h5py.File(path, "r", locking=False)  # Network drives often cannot lock.
 
 
 def _walk(group: h5py.Group, prefix: str, seen: set[Any]) -> Iterator[tuple[str, Any]]:
@@ -84,7 +90,7 @@ def _walk(group: h5py.Group, prefix: str, seen: set[Any]) -> Iterator[tuple[str,
             yield prefix + key, item
 
 
-def _is_volume(item: Any) -> bool:
+def is_volume(item: Any) -> bool:
     is_numeric = isinstance(item, h5py.Dataset) and item.dtype.kind in "buif"
     return is_numeric and item.ndim >= 3 and item.size > 0
 
@@ -105,39 +111,21 @@ def _signals(file: h5py.File) -> Iterator[str]:
 
 
 def _zyx_names(dataset: h5py.Dataset) -> list[str]:
-    """Return names of axes only where they tell time and channels from space."""
-    names = axis_names(dataset)
-    return names if dataset.ndim > 3 and {"z", "y", "x"} <= set(names) else []
+    """Return the names of the axes, if they tell z, y and x."""
+    names = [dimension.label.lower() for dimension in dataset.dims]
+    if "axistags" in dataset.attrs:  # ilastik and VIGRA
+        names = [axis["key"] for axis in json.loads(as_text(dataset.attrs["axistags"]))["axes"]]
+    return names if len(names) == dataset.ndim and {"z", "y", "x"} <= set(names) else []
 
 
-def _missing_link(path: Path, link: Any) -> FileNotFoundError:
-    target = getattr(link, "filename", None) or getattr(link, "path", link)
-    return FileNotFoundError(
-        f"{path}: its voxels are in {target}, which is missing. "
-        "Copy that too, to the same place relative to this file."
-    )
-
-
-def _lazy(path: Path, name: str, dataset: h5py.Dataset, axes: Axes) -> Array:
-    _check_readable(path, dataset)
+def lazy_dataset(
+    path: Path, name: str, dataset: h5py.Dataset, axes: Axes, parts: Iterable[Path] = ()
+) -> Array:
+    """Return a dataset as a volume. `parts` are the files that a virtual one draws on."""
     offset = None if dataset.chunks or dataset.is_virtual else dataset.id.get_offset()
     is_plain = dataset.id.get_type() == h5py.h5t.py_create(dataset.dtype)
-    if offset is not None and dataset.ndim == 3 and is_plain and dataset.id.get_storage_size():
+    in_order = dataset.ndim == 3 and axes.z < axes.y < axes.x
+    if offset is not None and in_order and is_plain and dataset.id.get_storage_size():
         return RawArray(Path(dataset.file.filename), dataset.shape, dataset.dtype, offset)
-    source = _Dataset(path, name, dataset.shape, dataset.dtype)
+    source = _Dataset(path, name, dataset.shape, dataset.dtype, tuple(parts))
     return view_volume(path, source, axes, dataset.chunks)
-
-
-def _check_readable(path: Path, dataset: h5py.Dataset) -> None:
-    if dataset.is_virtual:
-        # HDF5 would fill in zeros for a missing part.
-        folder = Path(dataset.file.filename).parent
-        for part in {source.file_name for source in dataset.virtual_sources()} - {"."}:
-            if not (folder / part).is_file() and not (folder / Path(part).name).is_file():
-                raise _missing_link(path, part)
-    settings = dataset.id.get_create_plist()
-    for index in range(settings.get_nfilters()):
-        if not h5py.h5z.filter_avail(number := settings.get_filter(index)[0]):
-            raise UnreadableFile(
-                path, f"it is compressed with HDF5 filter {number}. Install hdf5plugin to read it."
-            )

@@ -1,12 +1,11 @@
 """MetaImage: a .mhd header beside its voxels, or a .mha file that holds both."""
 
-from pathlib import Path
-
 import numpy as np
 
+from napari_morphflow.io.readers.data_files import DataFiles
 from napari_morphflow.io.readers.text import Fields, read_leading_lines
 from napari_morphflow.io.readers.units import Spacing, to_spacing
-from napari_morphflow.io.readers.voxel_files import listed_files, open_voxels, volume_shape
+from napari_morphflow.io.readers.voxel_files import open_voxels, volume_shape
 from napari_morphflow.io.volume import Volume
 
 _TYPES = {
@@ -28,7 +27,8 @@ _TRUTHS = {"True": True, "False": False, "1": True, "0": False, "T": True, "F": 
 _LAST_LINE = rb"\rElementDataFile\s*=\s*LOCAL[ \t]*\r|ElementDataFile\s*=\s*LOCAL[ \t]*(\r*\n|\r)"
 
 
-def read_metaimage(path: Path) -> Volume:
+def read_metaimage(data_files: DataFiles) -> Volume:
+    path = data_files.header
     lines, header_length = read_leading_lines(path, _LAST_LINE)
     header = Fields(path)
     for line in lines:
@@ -49,13 +49,14 @@ def read_metaimage(path: Path) -> Volume:
         files, offset = [path], offset or header_length
     else:
         last = max(i for i, line in enumerate(lines) if line.endswith(stated) and "=" in line)
-        files = listed_files(path, stated, lines[last + 1 :])
+        files = data_files.listed(stated, lines[last + 1 :])
     compression = "deflate" if header.choice("CompressedData", _TRUTHS, "False") else None
     data = open_voxels(path, files, shape, stored, offset=offset, compression=compression)
 
     spacing = Spacing()
-    if (key := header.first_of("ElementSpacing", "ElementSize")) in header:
-        lengths = header.numbers(key, dimensions)[2::-1]
-        unit = header.word("DistanceUnits", "").strip("?")
-        spacing = to_spacing(lengths, unit, usual="mm")
+    for key in ("ElementSpacing", "ElementSize"):
+        if key in header and spacing.size is None:
+            lengths = header.numbers(key, dimensions)[2::-1]
+            unit = header.word("DistanceUnits", "").strip("?")
+            spacing = to_spacing(lengths, unit, usual="mm")
     return Volume(data, spacing.size, notes=spacing.notes)

@@ -8,6 +8,7 @@ import numpy as np
 import zarr
 
 from napari_morphflow.io.readers.axes import Axes, find_axes
+from napari_morphflow.io.readers.named_spacing import named_spacing
 from napari_morphflow.io.readers.units import Spacing, to_spacing
 from napari_morphflow.io.readers.views import choose_dataset, view_volume
 from napari_morphflow.io.volume import Volume
@@ -30,15 +31,26 @@ def read_ome_zarr(path: Path, dataset: str | None = None) -> Volume:
     described = [
         axis if isinstance(axis, dict) else {"name": axis} for axis in image.get("axes", ())
     ]
-    names = [axis["name"] for axis in described]
+    names = [axis["name"] for axis in described] or _axis_names(array)
     axes = find_axes(path, array.shape, names if len(names) == array.ndim else ())
     spacing = _spacing(image, described, axes)
+    if not image:
+        spacing = named_spacing(root.attrs.asdict() | array.attrs.asdict(), x_first=axes.x < axes.z)
     return Volume(
         view_volume(path, array, axes, array.chunks),
         spacing.size,
         options={"dataset": name} if notes else {},
         notes=notes + axes.notes + spacing.notes,
     )
+
+
+def _axis_names(array: Any) -> list[str]:
+    """Return a plain array's names for its axes, if they tell z, y and x."""
+    stated = getattr(array.metadata, "dimension_names", None) or array.attrs.get(
+        "_ARRAY_DIMENSIONS"
+    )
+    names = [str(name).lower() for name in stated or ()]
+    return names if {"z", "y", "x"} <= set(names) else []
 
 
 def _multiscale(group: Any) -> dict[str, Any]:
@@ -84,9 +96,6 @@ def _spacing(image: dict[str, Any], described: list[dict[str, Any]], axes: Axes)
     order = [axes.z, axes.y, axes.x]
     lengths: list[Any] = np.prod(scales, axis=0)[order].tolist()
     units = [described[axis].get("unit") or "" for axis in order]
-    # The format demands a scale, so writers that know no voxel size put 1 and no unit.
-    if not any(units) and set(lengths) == {1}:
-        return Spacing()
     if described[axes.z].get("type", "space") != "space" or (
         not units[0] and any(units) and lengths[0] == 1
     ):

@@ -6,14 +6,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from napari_morphflow.io.readers.checks import UnreadableFile
-from napari_morphflow.io.readers.slices import (
+from napari_morphflow.io.readers.slice_names import (
     NumberedFiles,
     add_slice,
     check_no_gap,
-    list_pictures,
     missing_slice,
-    stack_slices,
 )
+from napari_morphflow.io.readers.slices import list_pictures, stack_slices
 from napari_morphflow.io.readers.text import MAX_HEADER_BYTES, QUOTES, Fields, Sections, fold_name
 from napari_morphflow.io.readers.units import to_spacing
 from napari_morphflow.io.volume import Volume
@@ -52,7 +51,13 @@ def read_skyscan(path: Path) -> Volume:
                 "folder and give the voxel size.",
             )
     (pixel,) = header.numbers(_PIXEL_SIZE, 1)
-    return Volume(data, to_spacing((pixel * step, pixel, pixel), "µm").size)
+    spacing = to_spacing((pixel * step, pixel, pixel), "µm")
+    first, notes = slices[min(slices)], spacing.notes
+    if not re.fullmatch(re.escape(fold_name(_prefix(log))) + "[0-9]+", fold_name(first.stem)):
+        notes += (
+            f"{path.name} names slices {_prefix(log)}, but those from {first.name} on were read.",
+        )
+    return Volume(data, spacing.size, notes=notes)
 
 
 def reconstruction_logs(folder: Path) -> list[Sections]:
@@ -69,6 +74,9 @@ def logged_slices(log: Sections, pictures: Sequence[Path]) -> NumberedFiles:
     """Return the pictures that are the log's prefix and a number. That leaves out previews."""
     # The log's own name serves where all files were renamed, or where its encoding mangled them.
     prefixes = [_prefix(log), log.path.stem] if "rec" in log.path.stem.lower() else [_prefix(log)]
+    # A renamed log still names the slices of the scan that has kept the old name.
+    if (log.path.parent / f"{prefixes[0]}{log.path.suffix}").is_file():
+        prefixes.reverse()
     for prefix in prefixes:
         pattern = re.compile(re.escape(fold_name(prefix)) + "([0-9]+)")
         matches = {path: pattern.fullmatch(fold_name(path.stem)) for path in pictures}

@@ -3,7 +3,7 @@
 import codecs
 import re
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TypeVar
 
@@ -185,11 +185,3 @@ class Sections:
 def fold_name(name: str) -> str:
     """Return a file name as Windows and macOS compare it."""
     return unicodedata.normalize("NFC", name).casefold()
-
-
-def find_beside(path: Path, names: Iterable[str]) -> Path | None:
-    """Return the first of these files in the folder of `path`, in any letter case."""
-    present = {entry.name: entry for entry in path.parent.iterdir()}
-    folded = {fold_name(name): entry for name, entry in present.items()}
-    found = (present.get(name) or folded.get(fold_name(name)) for name in names)
-    return next((entry for entry in found if entry is not None and entry.is_file()), None)

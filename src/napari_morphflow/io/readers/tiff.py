@@ -3,95 +3,91 @@
 import logging
 import math
 import struct
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
-from napari_morphflow.core.blocks import Array
+from napari_morphflow.core.blocks import Array, Shape
 from napari_morphflow.io.readers.axes import Axes, find_axes
-from napari_morphflow.io.readers.checks import (
-    UnreadableFile,
-    check_fits_memory,
-    check_shape,
-    describe,
-)
+from napari_morphflow.io.readers.checks import UnreadableFile, check_fits_memory, check_shape
 from napari_morphflow.io.readers.file_array import FileArray, one_or_series
-from napari_morphflow.io.readers.pictures import to_grey
 from napari_morphflow.io.readers.planes import Plane, PlaneStack, RawArray, RawPlane
-from napari_morphflow.io.readers.text import parse_number
-from napari_morphflow.io.readers.units import Spacing, to_spacing
+from napari_morphflow.io.readers.tiff_pages import cut_short, holds_slices, page_by_page, page_plane
+from napari_morphflow.io.readers.tiff_spacing import ome_images, tiff_spacing
+from napari_morphflow.io.readers.views import view_in_memory, view_volume
 from napari_morphflow.io.volume import Volume
 
-_RESOLUTION_UNITS = {2: ("inch", 1.0), 3: ("cm", 2.54), 4: ("mm", 25.4), 5: ("um", 25400.0)}
-# Programs write these dots per inch when they know no better.
-_PRINT_RESOLUTIONS = {72, 75, 96, 100, 120, 144, 150, 200, 240, 300, 600, 1200}
+_IMAGEJ_COUNTS = ("slices", "frames", "channels")
+_OME_COUNTS = ("PlaneCount", "NumPlanes")
 
 # What tifffile logs about a damaged file is raised here, so it need not be printed as well.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
-
-
-@dataclass(frozen=True)
-class TiffPlane:
-    """A compressed or tiled page. `offset` is where its tags start."""
-
-    path: Path
-    offset: int
-
-    def decode(self) -> np.ndarray:
-        with tifffile.TiffFile(self.path) as tiff:
-            tiff.filehandle.seek(self.offset)
-            page = tifffile.TiffPage(tiff, index=0)
-            pixels = page.asarray(maxworkers=1, squeeze=False)
-        # tifffile's axes: separate samples, depth, y, x, interleaved samples.
-        samples = np.moveaxis(pixels[:, 0], 0, -1)
-        return to_grey(self.path, samples.reshape(*samples.shape[:2], -1))
 
 
 def read_tiff(path: Path) -> Volume:
     with tifffile.TiffFile(path) as tiff:
         first = tiff.pages.first
         check_shape(path, (first.imagelength, first.imagewidth), np.dtype(first.dtype))
+        _check_claims(path, tiff)
         _check_complete(path, tiff)
         series = max(tiff.series, key=lambda series: series.size)
+        data: Array
         notes: tuple[str, ...] = ()
-        if series.keyframe.imagedepth > 1 or _samples_are_slices(series):
-            data: Array = _single_page_volume(path, series)
-        elif tiff.is_ome or (len(tiff.series) == 1 and series.kind not in ("uniform", "generic")):
+        if series.keyframe.imagedepth > 1:
+            data = _read_at_once(path, series)
+        elif _is_described(path, tiff, series):
             data, notes = _series_array(path, tiff, series)
-            if len(tiff.series) > 1:
-                notes += (f"It holds {len(tiff.series)} images. The largest was read.",)
         else:
-            data = _page_by_page(path, tiff)
-        spacing = tiff_spacing(tiff, series)
+            data = page_by_page(path, tiff)
+            if 1 < len(tiff.series) < len(data):
+                notes = (f"It was written in {len(tiff.series)} parts, which were joined along z.",)
+        if len(tiff.series) > 1 and math.prod(data.shape) <= series.size:
+            notes += (f"It holds {len(tiff.series)} images. The largest was read.",)
+        spacing = tiff_spacing(tiff, tiff.series.index(series))
     if isinstance(data, PlaneStack):
         data.probe()
     return Volume(data, spacing.size, notes=notes + spacing.notes)
 
 
-def page_plane(page: Any) -> Plane:
-    """Return how to read a page, having checked that all of it is in its file."""
-    path = Path(page.parent.filehandle.path)
-    ends = map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))
-    if max(ends) > path.stat().st_size:
-        raise _cut_short(path)
-    key = page.keyframe
-    if key.is_tiled:
-        check_shape(path, (key.tiledepth, key.tilelength, key.tilewidth), np.dtype(key.dtype))
-    if key.is_final and key.samplesperpixel == 1 and page.is_contiguous:
-        if page.dataoffsets[0] + key.nbytes > path.stat().st_size:
-            raise _cut_short(path)
-        return RawPlane(path, page.dataoffsets[0], key.dtype.newbyteorder(page.parent.byteorder))
-    return TiffPlane(path, page.offset)
+def _check_claims(path: Path, tiff: tifffile.TiffFile) -> None:
+    """Refuse an absurd description before tifffile makes a list of all the slices in it."""
+    first = tiff.pages.first
+    counts = [math.prod(int((tiff.imagej_metadata or {}).get(key, 1)) for key in _IMAGEJ_COUNTS)]
+    if tiff.is_ome:
+        elements = [element for image in ome_images(tiff) for element in image.iter()]
+        sizes = [[int(element.get(f"Size{axis}", 0)) for axis in "ZCT"] for element in elements]
+        counts.append(sum(map(math.prod, sizes)))
+        counts += [sum(int(item.get(key, 0)) for item in elements) for key in _OME_COUNTS]
+    check_shape(path, (max(counts), first.imagelength, first.imagewidth), np.dtype(first.dtype))
 
 
-def _cut_short(path: Path) -> UnreadableFile:
-    return UnreadableFile(
-        path, "the file is too short: it ends before its last slice. Copy or export it again."
-    )
+def _is_described(path: Path, tiff: tifffile.TiffFile, series: Any) -> bool:
+    """Tell whether a description covers the scan. If not, its slices were appended in turn."""
+    key = series.keyframe
+    is_block = holds_slices(key) and (key.axes == "SYX" or len(tiff.pages) > 1)
+    if is_block or series.kind in ("uniform", "generic"):
+        return False
+    if len(tiff.series) > 1:
+        return tiff.is_ome and not _are_parts(tiff)
+    if tiff.is_ome and all(page is not None and page.parent is not tiff for page in series.pages):
+        return False  # It was renamed, and its description names another scan's file.
+    count = series.size // key.size
+    if len(tiff.pages) <= count or series.is_multifile:
+        return True
+    further = tiff.pages[count].aspage()
+    return bool(further.is_reduced or further.shape != key.shape)
+
+
+def _are_parts(tiff: tifffile.TiffFile) -> bool:
+    """Tell whether the images of an OME-TIFF are the slices, or blocks of slices, of one scan."""
+    kinds = {(series.keyframe.shape, series.dtype) for series in tiff.series}
+    if len(kinds) > 1 or any(series.is_multifile or series.ndim > 3 for series in tiff.series):
+        return False
+    # tifffile makes an image of each `write`, and numbers those that it is given no name for.
+    unnamed = all(series.name == f"Image{number}" for number, series in enumerate(tiff.series))
+    return unnamed or all(series.size == series.keyframe.size for series in tiff.series)
 
 
 def _check_complete(path: Path, tiff: tifffile.TiffFile) -> None:
@@ -109,15 +105,10 @@ def _check_complete(path: Path, tiff: tifffile.TiffFile) -> None:
         )
         complete = ends and len(tiff.pages) >= promised
     if not complete:
-        raise _cut_short(path)
+        raise cut_short(path)
 
 
-def _samples_are_slices(series: Any) -> bool:
-    """Tell whether a stack of three or four slices was saved as the colours of one page."""
-    return bool(series.kind == "shaped" and len(series.pages) == 1 and series.axes == "SYX")
-
-
-def _single_page_volume(path: Path, series: Any) -> np.ndarray:
+def _read_at_once(path: Path, series: Any) -> np.ndarray:
     page_plane(series.keyframe)
     check_fits_memory(path, series.nbytes)
     return np.asarray(series.asarray())
@@ -125,29 +116,47 @@ def _single_page_volume(path: Path, series: Any) -> np.ndarray:
 
 def _series_array(
     path: Path, tiff: tifffile.TiffFile, series: Any
-) -> tuple[FileArray, tuple[str, ...]]:
+) -> tuple[Array, tuple[str, ...]]:
     key = series.keyframe
     names, shape = series.axes, series.shape
-    if key.samplesperpixel > 1:
+    if key.samplesperpixel > 1 and "S" in names:
         colour = names.index("S")
         names, shape = names.replace("S", ""), shape[:colour] + shape[colour + 1 :]
+    while len(shape) > 3 and shape[-1] == 1 and shape[-2:] != (key.imagelength, key.imagewidth):
+        names, shape = names[:-1], shape[:-1]
     axes = find_axes(path, shape, names)
-    plane_shape = (key.imagelength, key.imagewidth)
     check_shape(path, shape, series.dtype)
-    if shape[-2:] != plane_shape:
-        raise UnreadableFile(
-            path, f"its axes are {series.axes}, not a stack of grey slices. Export it as one."
-        )
+    if (
+        shape[-2:] != (key.imagelength, key.imagewidth)
+        or key.samplesperpixel * math.prod(shape) != series.size
+    ):
+        if series.kind != "shaped" or shape != series.shape:
+            raise UnreadableFile(
+                path, f"its axes are {series.axes}, not a stack of grey slices. Export it as one."
+            )
+        return view_in_memory(path, _read_at_once(path, series), axes), axes.notes
+    if (axes.y, axes.x) == (len(shape) - 2, len(shape) - 1):
+        return _stack(path, tiff, series, shape, axes), axes.notes
+    # The pages cut the scan along x or y.
+    kept = [axis for axis, size in enumerate(shape) if size > 1 or axis >= len(shape) - 2]
+    stored = _stack(path, tiff, series, shape, find_axes(path, shape))
+    turned = find_axes(path, stored.shape, [names[axis] for axis in kept])
+    return view_volume(path, stored, turned), axes.notes
+
+
+def _stack(path: Path, tiff: tifffile.TiffFile, series: Any, shape: Shape, axes: Axes) -> FileArray:
+    """Return a series whose last two axes are its pages."""
+    key, plane_shape = series.keyframe, shape[-2:]
     numbers = _plane_numbers(shape, axes)
     if series.dataoffset is not None and key.samplesperpixel == 1 and not series.is_multifile:
         if series.dataoffset + series.nbytes > tiff.filehandle.size:
-            raise _cut_short(path)
+            raise cut_short(path)
         stored = series.dtype.newbyteorder(tiff.byteorder)
         offsets = series.dataoffset + numbers * key.nbytes
         if axes.stage is None or axes.stage < axes.z:
             volume_shape = (shape[axes.z], *plane_shape)
             raw = [RawArray(path, volume_shape, stored, int(row[0])) for row in offsets]
-            return one_or_series(raw), axes.notes
+            return one_or_series(raw)
         stacks: list[list[Plane]] = [
             [RawPlane(path, int(offset), stored) for offset in row] for row in offsets
         ]
@@ -161,64 +170,10 @@ def _series_array(
             )
         stacks = [[page_plane(pages[number]) for number in row] for row in numbers]
     stages = [PlaneStack(path, planes, plane_shape, series.dtype) for planes in stacks]
-    return one_or_series(stages), axes.notes
+    return one_or_series(stages)
 
 
 def _plane_numbers(shape: tuple[int, ...], axes: Axes) -> np.ndarray:
     """Return the place of each slice in the file, as (stage, z)."""
     numbers = np.arange(math.prod(shape[:-2])).reshape(shape[:-2])
     return np.moveaxis(numbers, axes.z, -1).reshape(-1, shape[axes.z])
-
-
-def _page_by_page(path: Path, tiff: tifffile.TiffFile) -> FileArray:
-    """Stack pages that no description ties together. tifffile would check only a few of them."""
-    tiff.pages.useframes = False
-    pages = [page for page in (item.aspage() for item in tiff.pages) if not page.is_reduced]
-    kinds = [((page.imagelength, page.imagewidth), np.dtype(page.dtype)) for page in pages]
-    for number, kind in enumerate(kinds):
-        if kind != kinds[0]:
-            raise UnreadableFile(
-                path,
-                f"its slices differ in size or type: page 1 is {describe(*kinds[0])}, "
-                f"page {number + 1} is {describe(*kind)}. Export the scan again.",
-            )
-    find_axes(path, (len(pages), *kinds[0][0]), "iyx")
-    return PlaneStack(path, [page_plane(page) for page in pages], *kinds[0])
-
-
-def tiff_spacing(tiff: tifffile.TiffFile, series: Any = None) -> Spacing:
-    if tiff.is_ome:
-        return _ome_spacing(tiff, series)
-    page = tiff.pages.first
-    per_unit = [_resolution(page, tag) for tag in ("YResolution", "XResolution")]
-    y, x = (1 / value if value else None for value in per_unit)
-    described = tiff.imagej_metadata or next(iter(tiff.shaped_metadata or ()), {})
-    z = parse_number(str(described["spacing"])) if _is_scalar(described.get("spacing")) else None
-    if "unit" in described:
-        units = [str(described.get(key, described["unit"])) for key in ("zunit", "yunit", "unit")]
-        return to_spacing((z, y or 1.0, x or 1.0), units)
-    unit, per_inch = _RESOLUTION_UNITS.get(page.resolutionunit, ("", 0.0))
-    if per_unit[1] <= 1 or round(per_unit[1] * per_inch) in _PRINT_RESOLUTIONS:
-        return Spacing()
-    return to_spacing((z, y, x), unit)
-
-
-def _is_scalar(value: object) -> bool:
-    return isinstance(value, str | int | float)
-
-
-def _resolution(page: Any, tag: str) -> float:
-    value = page.tags.valueof(tag, (0, 1))
-    numerator, denominator = value[:2] if isinstance(value, tuple) else (value, 1)
-    return numerator / denominator if denominator else 0.0
-
-
-def _ome_spacing(tiff: tifffile.TiffFile, series: Any) -> Spacing:
-    images = ElementTree.fromstring(tiff.ome_metadata or "").findall(".//{*}Pixels")
-    if not images:
-        return Spacing()
-    index = tiff.series.index(series) if series is not None else 0
-    pixels = images[min(index, len(images) - 1)]
-    sizes = [pixels.get(f"PhysicalSize{axis}") for axis in "ZYX"]
-    units = [pixels.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"]
-    return to_spacing([parse_number(size) if size else None for size in sizes], units)

@@ -14,7 +14,7 @@ from napari_morphflow.io.readers.planes import PlaneStack
 
 # A block of the solver touches few chunks that are narrower than this.
 _WIDE_CHUNK = 256
-_USUAL_NAMES = ("volume", "reconstruction", "recon", "rec", "raw", "image", "data")
+_USUAL_NAMES = ("volume", "vol", "reconstruction", "recon", "rec", "raw", "image", "data")
 _NAMES_LISTED = 8
 
 
@@ -63,6 +63,15 @@ def view_volume(
             for view in views
         ]
     )
+
+
+def view_in_memory(path: Path, voxels: np.ndarray, axes: Axes) -> np.ndarray:
+    """Return what `view_volume` does, for voxels that have been read."""
+    order = [axis for axis in (axes.stage, axes.z, axes.y, axes.x) if axis is not None]
+    shape = [voxels.shape[axis] for axis in order]
+    check_shape(path, shape, voxels.dtype)
+    turned = np.moveaxis(voxels, order, range(len(order))).reshape(shape)
+    return turned.astype(voxels.dtype.newbyteorder("="), copy=False)
 
 
 def choose_dataset(

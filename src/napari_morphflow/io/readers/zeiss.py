@@ -16,10 +16,10 @@ from napari_morphflow.io.readers.checks import (
     describe,
 )
 from napari_morphflow.io.readers.planes import Plane, PlaneStack, RawPlane
-from napari_morphflow.io.readers.units import Spacing, to_spacing
+from napari_morphflow.io.readers.units import Spacing, from_float32, to_spacing
 from napari_morphflow.io.volume import Volume
 
-_TYPES = {3: "u1", 5: "<u2", 10: "<f4"}
+_TYPES = {2: "i1", 3: "u1", 4: "<i2", 5: "<u2", 6: "<i4", 7: "<u4", 10: "<f4", 11: "<f8"}
 _SLICES_PER_STORAGE = 100
 
 
@@ -77,9 +77,9 @@ def read_zeiss(path: Path) -> Volume:
             return Volume(data, notes=(PROJECTIONS_NOTE,))
         spacing = Spacing()
         if container.exists("ImageInfo/PixelSize"):
-            size = float(str(np.float32(_info(path, container, "PixelSize", "<f"))))
+            size = from_float32(_info(path, container, "PixelSize", "<f"))
             spacing = to_spacing([size] * 3, "µm")
-    return Volume(data, spacing.size)
+    return Volume(data, spacing.size, notes=spacing.notes)
 
 
 def _info(path: Path, container: _Container, name: str, layout: str) -> float:
