@@ -28,7 +28,7 @@ INNER_LOOPS = (
     evidence._accumulate,
     warp._warp,
     tvl1._primal_step,
-    tvl1._dual_step,
+    tvl1._projected_step,
 )
 
 

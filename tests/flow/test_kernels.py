@@ -46,7 +46,8 @@ def test_warp(size):
 
 
 @pytest.mark.parametrize(("level", "long_axis"), [(0, 0), (1, 0), (2, 0), (2, 1), (2, 2)])
-def test_tvl1_iteration(level, long_axis):
+@pytest.mark.parametrize("dual_step", ["projected", "damped"])
+def test_tvl1_iteration(level, long_axis, dual_step):
     shape, lattice = (7, 10, 9), lattice_of(level, long_axis)
     start, g, residual = normal(0, 3, *shape), normal(1, 3, *shape), normal(2, *shape)
     attachment, theta, tau = 4.0, 0.2, 0.14
@@ -56,10 +57,14 @@ def test_tvl1_iteration(level, long_axis):
         rho = residual + (g * (u - start)).sum(axis=0)
         v = u - np.clip(rho / (g * g).sum(axis=0), -attachment * theta, attachment * theta) * g
         u = v + theta * sum(w * divergence(p[k], face) for k, (face, w) in enumerate(edges))
-        p += tau / theta * np.stack([w * difference(u, face) for face, w in edges])
-        p /= np.maximum(np.linalg.norm(p, axis=0), 1)
+        change = tau / theta * np.stack([w * difference(u, face) for face, w in edges])
+        p += change
+        if dual_step == "projected":
+            p /= np.maximum(np.linalg.norm(p, axis=0), 1)
+        else:
+            p /= 1 + np.linalg.norm(change, axis=0).sum(axis=0)
 
-    solver, solved = LevelSolver(shape, lattice), np.full_like(start, np.nan)
+    solver, solved = LevelSolver(shape, lattice, dual_step), np.full_like(start, np.nan)
     solver.linearise(start, g, residual)
     solver.iterate(6, attachment, theta, tau)
     solver.read(solved)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from napari_morphflow.multiscale.lattice import green_gauss, lattice_of, lifting_step
+from napari_morphflow.multiscale.lattice import five_point, green_gauss, lattice_of, lifting_step
 from napari_morphflow.multiscale.lifting import Octave, fill, lift
 
 shapes = st.tuples(*[st.integers(1, 11)] * 3)
@@ -95,3 +95,10 @@ def test_green_gauss_is_exact_for_linear_fields_and_uses_only_its_lattice(level,
     gradient = green_gauss(np.where(on_lattice, 2 * z - 3 * y + 0.5 * x, 1e6), lattice)
     on_lattice[[0, -1]] = on_lattice[:, [0, -1]] = on_lattice[:, :, [0, -1]] = False
     np.testing.assert_allclose(gradient[:, on_lattice].T - (2, -3, 0.5), 0, atol=1e-5)
+
+
+def test_the_five_point_gradient_is_exact_for_the_fourth_degree():
+    z, y, x = np.indices((8, 9, 10), dtype=np.float32) / 4
+    gradient = five_point(z**4 - y**3 * x)[:, 2:-2, 2:-2, 2:-2]
+    expected = np.stack([4 * z**3, -3 * y**2 * x, -(y**3)])[:, 2:-2, 2:-2, 2:-2] / 4
+    np.testing.assert_allclose(gradient, expected, atol=1e-4)

@@ -8,6 +8,8 @@ import napari_morphflow as mf
 from napari_morphflow.synthetic import Crack, make_pair, score
 
 SHIFT = (1.4, -0.7, 0.4)
+PRINTED_TABLE = {"attachment": 25, "tightness": 0.2, "time_step": 0.25}
+PRINTED_TABLE |= {"scheme": "standard", "median": False}
 # name: the pair, then the limits of the errors near the crack and far from it
 CASES = {
     "wide": ({"cracks": [Crack(opening=2, sliding=0.5, reach=0.85)], "strain": 0.002}, 0.025, 0.02),
@@ -67,7 +69,7 @@ def test_full_resolution_jumps_between_single_voxels():
 @pytest.mark.parametrize(
     ("parameters", "far"),
     [
-        (mf.Parameters.paper(warps=5, iterations=20), 0.19),
+        (mf.Parameters.paper(**PRINTED_TABLE, warps=5, iterations=20), 0.19),
         (mf.Parameters(finishing=False), 0.085),
         (mf.Parameters(finishing=False, operators=("min", "max", "min"), long_axis="x"), 0.085),
         *[

@@ -29,6 +29,7 @@ from napari_morphflow.core.lanes import (
     whole_numbers,
 )
 from napari_morphflow.core.parallel import each, inlined, kernel
+from napari_morphflow.core.sampling import inside, linear_at, positions
 from napari_morphflow.multiscale.filters import resample
 
 SUPPORT = 3  # voxels that a block needs beyond the positions sampled in it
@@ -165,6 +166,22 @@ def warp(image: np.ndarray, field: np.ndarray) -> np.ndarray:
         slab = warp_block(padded, (-2, -2, -2), valid, field[:, *box.slices], box.start, 1, box)
         out[box.slices] = slab[..., : out.shape[2]]
 
-    planes = max(_SLAB // (out.shape[1] * out.shape[2]), 1)
-    each(warp_slab, Box.whole(out.shape).split((planes, *out.shape[1:])))
+    each(warp_slab, _slabs(out.shape))
     return out
+
+
+def warp_linearly(images: np.ndarray, field: np.ndarray) -> np.ndarray:
+    """Interpolate each of a stack of images linearly at x + u(x); NaN outside them."""
+    out = np.empty((len(images), *field.shape[1:]), np.float32)
+
+    def warp_slab(box: Box) -> None:
+        points = positions(box) + field[:, *box.slices]
+        seen = inside(points, images.shape[1:])
+        out[:, *box.slices] = np.where(seen, linear_at(images, points), np.nan)
+
+    each(warp_slab, _slabs(field.shape[1:]))
+    return out
+
+
+def _slabs(shape: Sequence[int]) -> list[Box]:
+    return Box.whole(shape).split((max(_SLAB // (shape[1] * shape[2]), 1), *shape[1:]))

@@ -5,6 +5,7 @@ voxels of that grid.
 """
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -96,6 +97,21 @@ def green_gauss(image: np.ndarray, lattice: Lattice) -> np.ndarray:
     ∇f(x) = Σ weight(d) (f(x + d) - f(x - d)) d. It is exact for linear f.
     A neighbour outside the volume is extrapolated from the opposite one.
     """
+    return _central_differences(image, lattice.faces, lattice.gradient_weights)
+
+
+def five_point(image: np.ndarray) -> np.ndarray:
+    """Return the (3, z, y, x) gradient on the cubic lattice, exact up to the fourth degree.
+
+    Along each axis it is (8 (f(x + 1) - f(x - 1)) - (f(x + 2) - f(x - 2))) / 12.
+    """
+    offsets = [*_AXES, *(tuple(2 * d for d in axis) for axis in _AXES)]
+    return _central_differences(image, offsets, (8 / 12,) * 3 + (-1 / 24,) * 3)
+
+
+def _central_differences(
+    image: np.ndarray, offsets: Sequence[Offset], weights: Sequence[float]
+) -> np.ndarray:
     padded = np.pad(image, 2, constant_values=np.nan)
 
     def shifted(offset: np.ndarray) -> np.ndarray:
@@ -103,7 +119,7 @@ def green_gauss(image: np.ndarray, lattice: Lattice) -> np.ndarray:
         return padded[tuple(slice(2 + d, 2 + d + size) for d, size in spans)]
 
     gradient = np.zeros((3, *image.shape), np.float32)
-    for face, weight in zip(np.array(lattice.faces), lattice.gradient_weights, strict=True):
+    for face, weight in zip(np.array(offsets), weights, strict=True):
         check_cancelled()
         ahead, behind = shifted(face) - image, image - shifted(-face)
         across = np.where(np.isnan(ahead), behind, ahead)

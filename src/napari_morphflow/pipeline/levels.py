@@ -14,7 +14,7 @@ from napari_morphflow.pipeline.scans import as_volume
 
 SMALLEST_SCAN = 12
 _FEWEST_SAMPLES = 4  # along each axis of the coarsest level
-_PAPER_START = 12
+_PAPER_START = 12  # 1/16 resolution, where the paper begins
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,12 @@
-"""MorphFlow: TV-L1 optical flow, coarse to fine, on the levels of a pyramid."""
+"""MorphFlow: TV-L1 optical flow, coarse to fine, on the levels of a pyramid.
 
-from collections.abc import Iterator
+The source is Nogatz, Redenbach and Schladitz, "MorphFlow: Estimating Motion in In Situ Tests of
+Concrete" (arXiv:2310.11109), and for the scheme "authors" their public MATLAB program.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage as ndi
@@ -9,17 +14,24 @@ from scipy import ndimage as ndi
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.monitor import check_cancelled, report
 from napari_morphflow.flow.affine import Affine
+from napari_morphflow.flow.levels.median import axis_medians, cube_median
 from napari_morphflow.flow.levels.tvl1 import LevelSolver
 from napari_morphflow.flow.preparation.greys import match_greys, thinned
 from napari_morphflow.flow.preparation.specimen import Specimen
-from napari_morphflow.flow.warp import warp
+from napari_morphflow.flow.warp import warp, warp_linearly
 from napari_morphflow.multiscale.filters import SPLINE_TAPS, resample, smooth
-from napari_morphflow.multiscale.lattice import Lattice, green_gauss, lattice_of
+from napari_morphflow.multiscale.lattice import Lattice, five_point, green_gauss, lattice_of
 from napari_morphflow.multiscale.lifting import fill
 from napari_morphflow.multiscale.pyramid import Pyramid, shrink_array
 
+# λ times the level's mean gradient, which weighs the data term alike on every level. More follows
+# smaller pieces, but also the noise and the aliasing of lifted levels.
 _ATTACHMENT_TIMES_CONTRAST = 0.6
+# Samples between the nodes of the grey match. Fewer follow cupping better, but absorb texture.
 _GREY_COARSENING = 4
+# The edge of the median's window, by the lattice's period: the authors' sizes. A larger window
+# removes more noise, and also any piece that is under half as thick.
+_MEDIAN_EDGES = {1: 5, 2: 3}
 
 
 @dataclass(frozen=True)
@@ -33,6 +45,13 @@ class LevelSettings:
     iterations: int
     grey_matching: bool
     stabilise: bool
+    scheme: str
+    dual_step: str
+    median: bool
+
+    @property
+    def by_authors(self) -> bool:
+        return self.scheme == "authors"
 
 
 def descend(
@@ -61,6 +80,7 @@ def descend(
     step = 2 ** (levels[0] // 3)
     uniform = uniform_part(start, step)
     rest = start - uniform.sample(start.shape[1:], step)
+    flux = None
     for level in filter(pyramid.has, levels):
         report(2.0 ** (levels[-1] - level - 1))
         step, above = 2 ** (level // 3), level % 3
@@ -69,9 +89,16 @@ def descend(
         if level != levels[0]:
             rest = _pass_on(rest, level, first.shape, pyramid, settings.stabilise)
         trend, lattice = uniform.sample(first.shape, step), lattice_of(level, pyramid.long_axis)
-        rest = step * _solve_level(
-            first, second, inside, trend / step, rest / step, lattice, settings, level
-        )
+        solver = LevelSolver(first.shape, lattice, settings.dual_step)
+        if flux is not None:
+            solver.set_flux(_pass_on(each, level, first.shape, pyramid, True) for each in flux)
+            flux = None
+        rest /= step
+        _solve_level(solver, first, second, inside, trend / step, rest, lattice, settings, level)
+        rest *= step
+        if settings.by_authors and level != levels[-1]:
+            flux = solver.flux()
+        del solver
         if above == 0:
             field = trend + rest
             yield step, field
@@ -82,7 +109,10 @@ def descend(
 def _pass_on(
     field: np.ndarray, level: int, shape: tuple[int, ...], pyramid: Pyramid, unbiased: bool
 ) -> np.ndarray:
-    """Carry a field to `level` from the level before it."""
+    """Carry a field to `level` from the level before it, by the inverse step with zero detail.
+
+    That predicts a new point by the least of its neighbours; `unbiased` takes their mean.
+    """
     if not pyramid.operators:
         return resample(field, 0, 0.5, shape)
     if level % 3 == 2:
@@ -93,6 +123,7 @@ def _pass_on(
 
 
 def _solve_level(
+    solver: LevelSolver,
     reference: np.ndarray,
     deformed: np.ndarray,
     inside: np.ndarray,
@@ -101,38 +132,61 @@ def _solve_level(
     lattice: Lattice,
     settings: LevelSettings,
     level: int,
-) -> np.ndarray:
-    """Return `rest`, the part of the field beyond `trend`. Total variation acts on it alone."""
+) -> None:
+    """Improve `rest`, the part of the field beyond `trend`. Total variation acts on it alone."""
     if settings.stabilise:
         if level:  # lifting raises the noise
             reference, deformed = smooth(reference, SPLINE_TAPS), smooth(deformed, SPLINE_TAPS)
-        reference = smooth(reference, SPLINE_TAPS)  # as the warp smooths the deformed scan
-    splines = [deformed, *green_gauss(deformed, lattice)]
-    if not settings.stabilise:
-        splines = [_interpolating(image) for image in splines]
-    own_gradient = green_gauss(reference, lattice)
+        if not settings.by_authors:  # as the B-spline warp smooths the deformed scan
+            reference = smooth(reference, SPLINE_TAPS)
+    warp_deformed = _warper(deformed, lattice, settings)
+    own_gradient = _gradient(reference, lattice, settings)
     reference = np.where(inside, reference, np.nan)
     contrast = thinned(np.linalg.norm(own_gradient, axis=0) + 0 * reference)
     attachment = settings.attachment or _ATTACHMENT_TIMES_CONTRAST / max(
         float(contrast.sum()) / max(contrast.size, 1), 1e-6
     )
-    solver = LevelSolver(reference.shape, lattice)
     gain, offset = np.float32(1), np.float32(0)
     for count in range(settings.warps):
-        field = trend + rest
-        warped, *slopes = (warp(spline, field) for spline in splines)
+        warped, *slopes = warp_deformed(trend + rest)
         if settings.grey_matching and count == 0:
             greys = match_greys(reference, warped, _GREY_COARSENING)
             gain, offset = resample(greys, 0, 1 / _GREY_COARSENING, reference.shape)
         gradient = gain * np.stack(slopes)
-        if settings.stabilise:
+        if settings.stabilise or settings.by_authors:
             gradient = (gradient + own_gradient) / 2
         solver.linearise(rest, gradient, gain * warped + offset - reference)
         solver.iterate(settings.iterations, attachment, settings.tightness, settings.time_step)
         solver.read(rest)
         if settings.stabilise and lattice.period == 1 and level:
-            rest = _median(rest)
-    return rest
+            axis_medians(rest)
+        if settings.median:
+            _filter(rest, lattice)
+
+
+def _gradient(image: np.ndarray, lattice: Lattice, settings: LevelSettings) -> np.ndarray:
+    if settings.by_authors and lattice.period == 1:
+        return five_point(image)
+    return green_gauss(image, lattice)
+
+
+def _warper(
+    image: np.ndarray, lattice: Lattice, settings: LevelSettings
+) -> Callable[[np.ndarray], Iterable[np.ndarray]]:
+    """Return a function that warps an image and the three parts of its gradient by a field."""
+    images = [image, *_gradient(image, lattice, settings)]
+    if settings.by_authors:
+        return partial(warp_linearly, np.stack(images))
+    if not settings.stabilise:
+        images = [_interpolating(each) for each in images]
+    return lambda field: [warp(each, field) for each in images]
+
+
+def _filter(field: np.ndarray, lattice: Lattice) -> None:
+    """Filter the points of each parity with a median among themselves."""
+    for point in lattice.points:
+        for samples in field[:, *(slice(odd, None, lattice.period) for odd in point)]:
+            samples[...] = cube_median(samples, _MEDIAN_EDGES[lattice.period])
 
 
 def _interpolating(image: np.ndarray) -> np.ndarray:
@@ -143,13 +197,3 @@ def _interpolating(image: np.ndarray) -> np.ndarray:
         check_cancelled()
         coefficients = ndi.spline_filter1d(coefficients, 3, axis, np.float32, "nearest")
     return np.where(missing, np.nan, coefficients)
-
-
-def _median(field: np.ndarray) -> np.ndarray:
-    """Take the median of three neighbours along each axis in turn."""
-    for axis in (1, 2, 3):
-        check_cancelled()
-        rows = np.moveaxis(field, axis, 0)
-        low, high = np.minimum(rows[:-2], rows[2:]), np.maximum(rows[:-2], rows[2:])
-        np.clip(rows[1:-1], low, high, out=rows[1:-1])
-    return field

@@ -13,12 +13,14 @@ from napari_morphflow.core import kernel_cache
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.monitor import check_cancelled, phase
 from napari_morphflow.core.parallel import on_one_core
+from napari_morphflow.core.sampling import linear_at
 from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.finishing.calibration import calibrate
 from napari_morphflow.flow.finishing.data_term import ScanPair
 from napari_morphflow.flow.finishing.finisher import Finisher
 from napari_morphflow.flow.finishing.grid import Grid
-from napari_morphflow.flow.levels.tvl1 import LevelSolver
+from napari_morphflow.flow.levels.median import cube_median
+from napari_morphflow.flow.levels.tvl1 import DUAL_STEPS, LevelSolver
 from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.multiscale.lattice import CUBIC
@@ -44,7 +46,10 @@ class _Listener(event.Listener):
 def _call_every_kernel() -> None:
     image = np.random.default_rng(0).random((8, 8, 8), np.float32)
     lift(image, ("min",) * 3)
-    LevelSolver(image.shape, CUBIC).iterate(1, 1.0, 1.0, 0.1)
+    cube_median(image, 3)
+    linear_at(image, np.zeros((3, 1), np.float32))
+    for dual_step in DUAL_STEPS:
+        LevelSolver(image.shape, CUBIC, dual_step).iterate(1, 1.0, 1.0, 0.1)
     box, greys = Box.whole(image.shape), np.ones((2, 1, 1, 1), np.float32)
     pair = ScanPair(ScanWindow.of(image), ScanWindow.of(image), Specimen(), greys, 8)
     grid = Grid.from_samples(np.zeros((3, 2, 2, 2), np.float32), 8, Affine.still(), box, 8)
