@@ -170,3 +170,10 @@ def test_absurd_counts_are_refused_before_they_are_listed(kind, stated, tmp_path
     monkeypatch.delattr(tifffile.TiffFile, "series")
     with pytest.raises(ValueError, match="which no scan has"):
         read_volume(tmp_path / "scan.tif")
+
+
+def test_appended_imagej_stacks_without_pages_are_refused(tmp_path):
+    for block in (DEEP[:7], DEEP[7:]):
+        tifffile.imwrite(tmp_path / "scan.tif", block, imagej=True, truncate=True, append="force")
+    with pytest.raises(ValueError, match="several ImageJ stacks"):
+        read_volume(tmp_path / "scan.tif")

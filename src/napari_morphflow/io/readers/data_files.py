@@ -117,7 +117,7 @@ class DataFiles:
             if header.with_suffix("") != self.header.with_suffix("")
         ]
         by_stem = (header for header in others if fold_name(header.stem) in stems)
-        by_name = (header for header in others if names_file(header, voxels))
+        by_name = (header for header in others if fold_name(voxels.name) in named_in(header))
         return next(by_stem, None) or next(by_name, None)
 
 
@@ -127,14 +127,11 @@ def stems_of(voxels: Path) -> set[str]:
     return {fold_name(name) for name in (voxels.name, voxels.stem, unpacked.stem)}
 
 
-def names_file(header: Path, voxels: Path) -> bool:
-    """Tell whether a value in the header is this file's name, or a path that ends in it."""
-    name = fold_name(voxels.name)
-    lines = (fold_name(line).rstrip(QUOTES) for line in read_lines(header))
-    return any(
-        line.endswith(name) and line.removesuffix(name).rstrip(QUOTES + "\t").endswith((*"=:/\\",))
-        for line in lines
-    )
+def named_in(header: Path) -> set[str]:
+    """Return a header's values as file names: without folders, and folded in case."""
+    values = (re.split(r"[=:]", line, maxsplit=1)[1:] for line in read_lines(header))
+    names = (re.split(r"[/\\]", value[0])[-1] for value in values if value)
+    return {fold_name(name.strip().strip(QUOTES)) for name in names}
 
 
 def _at_absolute_path(stated: str) -> Path | None:

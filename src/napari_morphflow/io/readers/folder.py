@@ -7,7 +7,7 @@ from importlib import import_module
 from pathlib import Path
 
 from napari_morphflow.io.readers.checks import UnreadableFile
-from napari_morphflow.io.readers.data_files import headers_in
+from napari_morphflow.io.readers.data_files import headers_in, named_in, stems_of
 from napari_morphflow.io.readers.foreign import foreign_kind
 from napari_morphflow.io.readers.formats import format_of, possible_headers
 from napari_morphflow.io.readers.pcr import pcr_geometry
@@ -105,12 +105,18 @@ def _scan_files(folder: Path) -> list[Path]:
     """Return a file for each scan: not a header's data file, nor a second header of its stem."""
     described = headers_in(folder)
     headers = {path.with_suffix(""): path for path in described if format_of(path)}
+    claimed = {
+        name
+        for path in described
+        if format_of(path)
+        for name in (fold_name(path.stem), *named_in(path))
+    }
     others = [
         path
         for path in _entries(folder)
         if path.is_file() and path not in described and path.suffix.lower() != ".img"
         if (kind := format_of(path)) not in (None, "skyscan")
-        if kind != "raw" or not possible_headers(path)
+        if kind != "raw" or not stems_of(path) & claimed
     ]
     return sorted((*headers.values(), *others))
 

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from napari_morphflow.io.readers.data_files import headers_in, names_file, stems_of
+from napari_morphflow.io.readers.data_files import headers_in, named_in, stems_of
 from napari_morphflow.io.readers.text import fold_name
 
 # Each names a module of `readers` with a function `read_<module>`.
@@ -66,7 +66,7 @@ def possible_headers(voxels: Path) -> list[Path]:
         stem = fold_name(header.stem)
         if header.suffix.lower() == ".info":
             return stem == fold_name(voxels.name) and format_of(header) == "esrf", False
-        return stem in stems_of(voxels), names_file(header, voxels)
+        return stem in stems_of(voxels), fold_name(voxels.name) in named_in(header)
 
     ranks = {header: rank(header) for header in headers_in(voxels.parent)}
     ranked = sorted(ranks, key=ranks.__getitem__, reverse=True)

@@ -86,7 +86,10 @@ def _locate(path: Path, holder: Path, stated: str) -> Path:
 def _open_like(holder: h5py.File, part: Path) -> h5py.File:
     """Open a part as HDF5 will, with the locking of the file that holds it."""
     access = holder.id.get_access_plist()
-    return h5py.File(h5py.h5f.open(bytes(part), h5py.h5f.ACC_RDONLY, access))
+    try:
+        return h5py.File(h5py.h5f.open(bytes(part), h5py.h5f.ACC_RDONLY, access))
+    except BlockingIOError:
+        raise UnreadableFile(part, "another program is writing it. Close it there.") from None
 
 
 def _is_bounded(space: Any) -> bool:

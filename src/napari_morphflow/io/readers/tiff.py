@@ -106,6 +106,11 @@ def _check_complete(path: Path, tiff: tifffile.TiffFile) -> None:
         complete = ends and len(tiff.pages) >= promised
     if not complete:
         raise cut_short(path)
+    if promised > 1 and len(tiff.pages) not in (1, promised):
+        second = tiff.pages[1].aspage()
+        between = second.dataoffsets[0] - first.dataoffsets[0]
+        if first.is_final and second.is_imagej and between >= promised * first.nbytes:
+            raise UnreadableFile(path, "it is several ImageJ stacks in a row. Save them as one.")
 
 
 def _read_at_once(path: Path, series: Any) -> np.ndarray:
