@@ -6,7 +6,10 @@ from .analysis.scanline import Scanline as Scanline
 from .core.blocks import Box as Box
 from .core.monitor import Cancelled as Cancelled
 from .core.monitor import Monitor as Monitor
+from .io.load_table import read_loads as read_loads
 from .io.read import read_volume as read_volume
+from .io.scan_series import ScanSeries as ScanSeries
+from .io.scan_series import read_series as read_series
 from .io.volume import Volume as Volume
 from .pipeline.compose import compose as compose
 from .pipeline.compose import increment as increment
@@ -28,11 +31,13 @@ from .pipeline.maps import carry_points as carry_points
 from .pipeline.maps import carry_to_deformed as carry_to_deformed
 from .pipeline.maps import get_map as get_map
 from .pipeline.maps import map_limits as map_limits
+from .pipeline.masks import specimen_mask as specimen_mask
 from .pipeline.parameter_file import read_parameters as read_parameters
 from .pipeline.parameter_file import write_parameters as write_parameters
 from .pipeline.parameters import Parameters as Parameters
 from .pipeline.refine import refine as refine
 from .pipeline.refine_series import refine_series as refine_series
+from .pipeline.regions import Region as Region
 from .pipeline.result import Result as Result
 from .pipeline.saved.run import SavedRun as SavedRun
 from .pipeline.saved.run import load as load

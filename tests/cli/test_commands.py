@@ -123,6 +123,28 @@ def test_one_4d_file_is_a_series(command, out, tmp_path):
     np.testing.assert_array_equal(mf.load(out)[1].deformed.data, np.load(SCANS[2]))
 
 
+def test_a_whole_test_is_run_from_its_folder(command, folder, out, tmp_path):
+    test = tmp_path / "core [a]"
+    test.mkdir()
+    for scan, name in zip(SCANS, ("0kN", "0,5kN", "1kN"), strict=True):
+        np.save(test / f"{name}.npy", np.load(folder / scan))
+    preview = ["--end-level", "6", "--quiet"]
+    code, printed, _ = command("run", test, "-o", out, "--exclude", ":,:,:16", *preview)
+    assert code == 0 and "Reference: 0kN" in printed and "(load 0.5 kN)" in printed
+    first, _ = mf.load(out)
+    assert (first.label, first.load, first.load_unit) == ("0,5kN", 0.5, "kN")
+    assert not first.mask[:, :, :4].any() and first.mask[8, 8, 4:12].all()
+
+    (test / "loads.csv").write_text("Kraft [N]\n480,5\n990\n")
+    options = ["--loads", test / "loads.csv", "--region", "8:56,:,:", "--overwrite", *preview]
+    assert command("run", test / "*.npy", "-o", out, *options)[0] == 0
+    assert command("export", out, tmp_path / "cracks.csv")[0] == 0
+    header, whole, cracked = (tmp_path / "cracks.csv").read_text("utf-8-sig").splitlines()
+    assert header.startswith("stage,load (N),crack,first stage,area (voxels²)")
+    assert whole.startswith("Stage 1,480.5,,") and "No crack wider" in whole
+    assert cracked.startswith("Stage 2,990,1,")
+
+
 def test_refining_gives_full_resolution_around_the_crack(command, out):
     assert command("run", *SCANS, "-o", out, "--refine", *QUICK)[0] == 0
     run = mf.open_run(out)
@@ -231,7 +253,8 @@ def test_export_chooses_by_the_ending(command, tmp_path):
     expected = [np.asarray(stage.strain("zz")) for stage in stages]
     np.testing.assert_allclose(tifffile.imread(tmp_path / "map.tif"), expected, atol=1e-6)
     with (tmp_path / "cracks.csv").open(encoding="utf-8-sig") as file:
-        (row,) = csv.DictReader(file)
+        whole, row = csv.DictReader(file)
+    assert (whole["stage"], whole["crack"]) == ("light", "")
     assert float(row["mean opening (µm)"]) == pytest.approx(30, abs=2)
 
 

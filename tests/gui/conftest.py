@@ -129,11 +129,11 @@ def hold(monkeypatch):
 
     Then it raises `.error`, if there is one.
     """
-    from napari_morphflow.pipeline import series
+    from napari_morphflow.pipeline import measuring
 
     hold = SimpleNamespace(stage=0, release=threading.Event(), left=threading.Event(), calls=0)
     hold.error = None
-    solve_stage = series.solve_stage
+    solve_stage = measuring.solve_stage
 
     def held(*arguments, on_result, **options):
         stage, hold.calls = hold.calls, hold.calls + 1
@@ -151,7 +151,7 @@ def hold(monkeypatch):
 
         return solve_stage(*arguments, on_result=wait, **options)
 
-    monkeypatch.setattr(series, "solve_stage", held)
+    monkeypatch.setattr(measuring, "solve_stage", held)
     yield hold
     hold.release.set()
 

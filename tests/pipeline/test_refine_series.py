@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import napari_morphflow as mf
-from napari_morphflow.pipeline import refine_series, series
+from napari_morphflow.pipeline import measuring, refine_series, series
 from napari_morphflow.pipeline.engine.resources import Resources
 from napari_morphflow.synthetic import Crack, make_pair
 
@@ -51,7 +51,7 @@ def test_an_interrupted_refining_run_keeps_its_previews_and_stages(scans, tmp_pa
     with pytest.raises(KeyboardInterrupt) as caught:
         run()
     assert [stage.step for stage in caught.value.finished] == [1]
-    monkeypatch.delattr(series, "solve_stage")
+    monkeypatch.delattr(measuring, "solve_stage")
     assert [stage.step for stage in run()] == [stage.step for stage in run()] == [1, 1]
     assert refined == ["Stage 1", "Stage 2", "Stage 2"]
     assert not list((tmp_path / "run.zarr").glob("scratch*"))

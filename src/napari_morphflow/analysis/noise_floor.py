@@ -37,7 +37,10 @@ class NoiseFloor:
     def summary(self) -> str:
         motion = max(self.deviation[name] for name in "zyx")
         stretch = max(self.deviation[name] for name in COMPONENTS)
-        return f"Noise floor: displacement ±{motion:.2g} {self.unit}, strain ±{stretch:.1e}"
+        return (
+            f"Noise floor: displacement ±{motion:.2g} {self.unit}, strain ±{stretch:.1e}, "
+            "if no load lay between the scans"
+        )
 
 
 def measure_noise_floor(field: Field, gauge: float | None, unit: str) -> NoiseFloor:

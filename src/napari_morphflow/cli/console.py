@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from tqdm import tqdm
 
 from napari_morphflow.core.monitor import Monitor
+from napari_morphflow.io.loads import load_text
 from napari_morphflow.pipeline.cracks import Cracks
 from napari_morphflow.pipeline.result import Result
 
@@ -49,7 +50,7 @@ class _Log:
 
 def print_findings(results: Sequence[Result], stages: Sequence[Cracks]) -> None:
     for result, cracks in zip(results, stages, strict=True):
-        load = "" if result.load is None else f" (load {result.load:g})"
+        load = "" if result.load is None else f" (load {load_text(result.load, result.load_unit)})"
         print(f"{cracks.summary}{load}")
         largest = sorted(cracks.table, key=lambda row: -row.area)[:_LISTED_CRACKS]
         for row in largest:

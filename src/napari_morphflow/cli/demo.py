@@ -72,11 +72,12 @@ def _measure(quiet: bool) -> tuple[list[Result], list[Cracks]]:
         with phase(0, 0.1, "Making the sample"):
             sample = sample_series()
         with phase(0.1, 0.9):
-            results = estimate_series(sample.scans, labels=sample.labels, loads=sample.loads)
+            loads = [f"{load:g} N" for load in sample.loads]
+            results = estimate_series(sample.scans, labels=sample.labels, loads=loads)
         with phase(0.9, 1):
             cracks = track_cracks(results)
     shape = " x ".join(map(str, results[0].shape))
-    print(f"The sample is a generated concrete core in tension, {shape} voxels. Loads are in N.")
+    print(f"The sample is a generated concrete core in tension, {shape} voxels.")
     print_findings(results, cracks)
     return results, cracks
 

@@ -1,8 +1,8 @@
 """Measure a pair or a series of scans, find the cracks, and save the run."""
 
 import argparse
-import glob
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +14,15 @@ from napari_morphflow.cli.settings import (
     chosen_parameters,
 )
 from napari_morphflow.core.monitor import phase, watched_by
+from napari_morphflow.io.load_table import read_loads
+from napari_morphflow.io.loads import FORCES, STRESSES, load_text, unit_name
 from napari_morphflow.io.read import read_volume
+from napari_morphflow.io.scan_series import UNDER_LOAD, ScanSeries, distinct_names, read_series
+from napari_morphflow.io.stage_order import loading_order
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.cracks import track_cracks
 from napari_morphflow.pipeline.engine.resources import Resources
+from napari_morphflow.pipeline.regions import Region
 from napari_morphflow.pipeline.saved.run import open_run, save
 from napari_morphflow.pipeline.series import Series
 
@@ -25,14 +30,15 @@ _PREVIEW_LEVEL = 6
 
 
 def add_options(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s REFERENCE DEFORMED... -o OUT.zarr [options]"
+    parser.usage = "%(prog)s (FOLDER | REFERENCE DEFORMED...) -o OUT.zarr [options]"
     add = parser.add_argument
     add(
         "scans",
         nargs="+",
         metavar="SCAN",
         help="The reference, then each stage: files, headers or folders of slices, or one 4D "
-        'file. A quoted pattern such as "stage*.tif" is taken in the order of its numbers.',
+        'file. The folder of a whole test, or a quoted pattern such as "stage*.tif", is taken in '
+        "the order of loading.",
     )
     add(
         "-o",
@@ -43,9 +49,23 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--overwrite", action="store_true", help="Replace another run at the output.")
     add("--mask", metavar="FILE", help="Non-zero where the reference shows the specimen.")
+    for option, effect in (("--region", "Measure only"), ("--exclude", "Leave out")):
+        add(
+            option,
+            action="append",
+            default=[],
+            type=_ranges,
+            metavar="Z,Y,X",
+            help=f"{effect} this box of voxels, such as 100:300,:,50:250. It may be repeated.",
+        )
     add("--labels", nargs="+", metavar="TEXT", help="A name for each deformed scan.")
     add(
-        "--loads", nargs="+", type=values.number, metavar="N", help="A load for each deformed scan."
+        "--loads",
+        nargs="+",
+        type=_load,
+        metavar="N",
+        help="A load for each deformed scan, such as 2.5 or 2.5kN, or one CSV file that lists "
+        "them. Default: those in the scans' names.",
     )
     add(
         "--refine",
@@ -83,18 +103,24 @@ def execute(options: argparse.Namespace) -> None:
     if options.refine and parameters.end_level == 0:
         parameters = parameters.replace(end_level=_PREVIEW_LEVEL)
     resources = Resources(options.memory_limit, options.scheduler)
-    scans = [_read_scan(path, options) for pattern in options.scans for path in _expand(pattern)]
+    test = _read_scans(options)
+    scans, shape = test.scans, test.scans[0].data.shape
+    is_4d = len(scans) == 1 and len(shape) == 4
+    names = [f"Stage {number}" for number in range(1, shape[0])] if is_4d else test.labels
+    is_folder = len(options.scans) == 1 and Path(options.scans[0]).is_dir() and not is_4d
     series = Series(
-        scans[0] if len(scans) == 1 and len(scans[0].data.shape) == 4 else scans,
+        scans[0] if is_4d else scans,
         parameters,
         _read_mask(options.mask, scans[0]) if options.mask else None,
-        labels=options.labels,
-        loads=options.loads,
+        labels=options.labels or (names if is_folder else None),
+        loads=_given_loads(options.loads, names) or (None if is_4d else test.loads),
+        regions=[
+            *(_box(ranges, shape[-3:], exclude=False) for ranges in options.region),
+            *(_box(ranges, shape[-3:], exclude=True) for ranges in options.exclude),
+        ],
         refine=options.refine,
     )
-    _print_scans(series)
-    if options.scans == sorted(options.scans) != sorted(options.scans, key=_by_numbers):
-        print("Note: the scans are not in the order of their numbers. Put a pattern in quotes.")
+    _print_scans(series, test.notes)
     try:
         with progress(options.quiet) as monitor, watched_by(monitor):
             with phase(0, 0.9):
@@ -118,19 +144,49 @@ def execute(options: argparse.Namespace) -> None:
         print(f"{options.output} already held this run, and is unchanged.")
 
 
-def _expand(pattern: str) -> list[str]:
-    """Expand a pattern, which the shells of Windows leave to the program."""
-    matches = [] if Path(pattern).exists() else glob.glob(pattern)
-    return sorted(matches, key=_by_numbers) or [pattern]
+def _read_scans(options: argparse.Namespace) -> ScanSeries:
+    """Open each argument as a series: the shells of Windows leave patterns to the program."""
+    keys = ("voxel_size", "dataset", "shape", "dtype", "header_bytes")
+    parts = [read_series(path, **{k: getattr(options, k) for k in keys}) for path in options.scans]
+    if len(parts) == 1:
+        return parts[0]
+    scans = [scan for part in parts for scan in part.scans]
+    names = distinct_names([Path(scan.source or scan.name) for scan in scans])
+    order = loading_order(names)
+    notes = [note for part in parts for note in part.notes if not note.startswith(UNDER_LOAD)]
+    if not order.doubt and order.indices != sorted(order.indices):
+        notes.append(
+            "the scans are taken as given, and not in the order of their numbers or loads. "
+            "For that order, give their folder, or put a pattern in quotes."
+        )
+    return ScanSeries(scans=scans, labels=names[1:], loads=order.loads[1:], notes=notes)
 
 
-def _by_numbers(name: str) -> str:
-    return re.sub("[0-9]+", lambda digits: digits[0].zfill(20), name)
+def _load(text: str) -> float | str:
+    """Read a bare number. A load with a unit, a unit alone and a file's name stay text."""
+    return values.number(text) if re.fullmatch(r"[-+−]?[\d.,]+(e[-+]?\d+)?", text) else text
 
 
-def _read_scan(path: str, options: argparse.Namespace) -> Volume:
-    names = ("voxel_size", "dataset", "shape", "dtype", "header_bytes")
-    return read_volume(path, **{name: getattr(options, name) for name in names})
+def _given_loads(words: list[float | str] | None, names: list[str]) -> Sequence[float | str | None]:
+    *others, last = words or [0.0]
+    if isinstance(last, str) and not others and (Path(last).is_file() or last.endswith(".csv")):
+        return read_loads(last, names)
+    if isinstance(last, str) and unit_name(last) in (*FORCES, *STRESSES):  # as in --loads 5 10 kN
+        return [word if isinstance(word, str) else load_text(word, last) for word in others]
+    return words or []
+
+
+def _ranges(text: str) -> list[tuple[str, str]]:
+    ranges = [re.fullmatch(r"\s*(\d{0,6}):(\d{0,6})\s*", part) for part in text.split(",")]
+    if len(ranges) != 3 or not all(ranges):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a box like 100:300,:,50:250")
+    return [(each[1], each[2]) for each in ranges if each]
+
+
+def _box(ranges: list[tuple[str, str]], shape: tuple[int, ...], exclude: bool) -> Region:
+    start = [int(first or 0) for first, _ in ranges]
+    stop = [int(last or size) for (_, last), size in zip(ranges, shape, strict=True)]
+    return Region.box(start, stop, exclude=exclude, name="a box")
 
 
 def _read_mask(path: str, reference: Volume) -> Volume:
@@ -139,12 +195,12 @@ def _read_mask(path: str, reference: Volume) -> Volume:
     return read_volume(path, **raw)
 
 
-def _print_scans(series: Series) -> None:
+def _print_scans(series: Series, notes: list[str]) -> None:
     for role, scan in zip(("Reference", *series.labels), series.scans, strict=True):
         shape = " x ".join(map(str, scan.data.shape))
         edges = " x ".join(f"{edge:g}" for edge in scan.voxel_size or ())
         print(f"{role}: {scan.name}, {shape} voxels{f' of {edges} µm' if edges else ''}")
-    for note in dict.fromkeys(note for scan in series.scans for note in scan.notes):
+    for note in dict.fromkeys([*notes, *(note for scan in series.scans for note in scan.notes)]):
         print(f"Note: {note}")
     if series.scans[0].voxel_size is None:
         print("Note: lengths are in voxels. Give --voxel-size for µm.")

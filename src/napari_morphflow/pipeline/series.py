@@ -1,31 +1,30 @@
 """From scans to results: one pair, or the stages of a test."""
 
-import copy
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from typing import Any
 
-from napari_morphflow.core.blocks import Array
+from napari_morphflow.core.blocks import Array, Box
 from napari_morphflow.core.monitor import Monitor, phase, report, watched_by
 from napari_morphflow.io.store.folder import PathLike
 from napari_morphflow.io.volume import Volume
-from napari_morphflow.pipeline.compose import compose
 from napari_morphflow.pipeline.cracks import track_cracks
 from napari_morphflow.pipeline.engine.resources import Resources, check_memory
-from napari_morphflow.pipeline.engine.stage import solve_stage
-from napari_morphflow.pipeline.maps import carry_to_deformed
+from napari_morphflow.pipeline.masks import masks_of_run
+from napari_morphflow.pipeline.measuring import Measuring
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.refine_series import boxes_around, refine_stages
+from napari_morphflow.pipeline.regions import Region, as_regions
 from napari_morphflow.pipeline.result import Result
-from napari_morphflow.pipeline.saved.growing import GrowingRun, StageTarget
+from napari_morphflow.pipeline.saved.growing import GrowingRun
 from napari_morphflow.pipeline.scans import as_volume
 from napari_morphflow.pipeline.series_inputs import (
     check_contents,
-    checked_load,
+    checked_loads,
     checked_scans,
     per_stage,
 )
+from napari_morphflow.pipeline.stage_names import named
 
 
 def estimate(
@@ -39,6 +38,7 @@ def estimate(
     memory_limit: int | str | None = None,
     scheduler: str | None = None,
     monitor: Monitor | None = None,
+    regions: Iterable[Region | Box] | None = None,
 ) -> Result:
     """Measure the displacement from one scan to another.
 
@@ -53,7 +53,8 @@ def estimate(
     parameters : Parameters, optional
         The settings. The defaults adapt to the scans.
     mask : (z, y, x) array or Volume, optional
-        Non-zero where the reference is to be measured. Without one, air is left out.
+        Non-zero where the reference is to be measured. Without one, air is left out. A mask that
+        is painted on a few slices extends between them.
     output : path, optional
         A folder such as "run.zarr" to write the result to as it is computed. Scans larger than
         memory need one. The same call again goes on where an interrupted one stopped.
@@ -65,6 +66,9 @@ def estimate(
         The address of a Dask scheduler whose workers solve the tiles.
     monitor : Monitor, optional
         Follows the progress, and can cancel.
+    regions : iterable of Region or Box, optional
+        Measure only the part of the specimen, or of `mask`, that lies in these regions and in
+        none with `exclude`. A small part takes only its own time and memory.
 
     Returns
     -------
@@ -101,6 +105,7 @@ def estimate(
         memory_limit=memory_limit,
         scheduler=scheduler,
         monitor=monitor,
+        regions=regions,
     )[0]
 
 
@@ -110,12 +115,13 @@ def estimate_series(
     mask: Array | Volume | None = None,
     *,
     labels: Iterable[str] | None = None,
-    loads: Iterable[float | None] | None = None,
+    loads: Iterable[float | str | None] | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
     memory_limit: int | str | None = None,
     scheduler: str | None = None,
     monitor: Monitor | None = None,
+    regions: Iterable[Region | Box] | None = None,
 ) -> list[Result]:
     """Measure each loading stage from the reference, starting from the stage before.
 
@@ -127,9 +133,10 @@ def estimate_series(
         As in `estimate`.
     labels : sequence of str, optional
         A name for each stage after the reference.
-    loads : sequence of float, optional
-        The load of each stage after the reference, or None where it is not known.
-    output, overwrite, memory_limit, scheduler, monitor
+    loads : sequence of float or str, optional
+        The load of each stage after the reference: a number, a text with a unit such as "10 kN",
+        or None where it is not known.
+    output, overwrite, memory_limit, scheduler, monitor, regions
         As in `estimate`.
 
     Returns
@@ -150,7 +157,7 @@ def estimate_series(
     [('Stage 1', 10.0), ('Stage 2', 20.0)]
     """
     with _keeping([]):
-        series = Series(scans, parameters, mask, labels=labels, loads=loads)
+        series = Series(scans, parameters, mask, labels=labels, loads=loads, regions=regions)
         resources = Resources(memory_limit, scheduler)
     return series.run(resources, output, overwrite, monitor)
 
@@ -177,7 +184,8 @@ class Series:
         mask: Any,
         *,
         labels: Iterable[str] | None = None,
-        loads: Iterable[float | None] | None = None,
+        loads: Iterable[float | str | None] | None = None,
+        regions: Iterable[Region | Box] | None = None,
         refine: bool = False,
     ) -> None:
         self.parameters = Parameters() if parameters is None else parameters
@@ -194,7 +202,8 @@ class Series:
             number if label in (None, "") else str(label)
             for label, number in zip(per_stage(labels, stages, "labels"), numbered, strict=True)
         ]
-        self.loads = [checked_load(load) for load in per_stage(loads, stages, "loads")]
+        self.loads, self.load_unit = checked_loads(per_stage(loads, stages, "loads"))
+        self.regions = as_regions(regions)
         self.refine = refine
 
     def run(
@@ -206,120 +215,108 @@ class Series:
     ) -> list[Result]:
         finished: list[Result] = []
         with _keeping(finished), watched_by(monitor), ExitStack() as stack:
-            shape, stages = self.scans[0].data.shape, len(self.labels)
-            check_memory(shape, self.parameters, stages, resources, output is not None)
-            check_contents(self.scans, self.mask)
+            measuring = self._prepare(resources, output is not None)
             run = None
             if output is not None:
                 run = GrowingRun(
                     output,
                     self.scans,
                     self.parameters,
-                    self.mask,
+                    measuring.mask,
                     overwrite=overwrite,
                     refine="cracks" if self.refine else None,
+                    window=measuring.window,
                 )
                 stack.enter_context(run)
-                run.rename(self.labels, self.loads)
+                run.rename(self.labels, self.loads, self.load_unit)
             if self.refine and run is not None:
-                self._preview_and_refine(finished, resources, run)
+                self._preview_and_refine(measuring, finished, run)
             else:
-                for stage in range(stages):
-                    self._add_stage(stage, finished, resources, run, monitor)
+                self._add_stages(measuring, finished, run, monitor)
             report(1.0)
             if run is not None:
                 run.complete()
         return finished
 
+    def _prepare(self, resources: Resources, to_store: bool) -> Measuring:
+        """Make the mask, and refuse a run that cannot work."""
+        with phase(0, 0):
+            masks = masks_of_run(self.scans[0], self.mask, self.regions, self.parameters.air_mask)
+        measuring = Measuring(self.scans, self.parameters, masks, resources)
+        check_memory(measuring.window.shape, self.parameters, len(self.labels), resources, to_store)
+        check_contents(self.scans)
+        return measuring
+
     def _preview_and_refine(
-        self, finished: list[Result], resources: Resources, run: GrowingRun
+        self, measuring: Measuring, finished: list[Result], run: GrowingRun
     ) -> None:
         """Keep the previews inside the run until it is whole, so that both steps can resume."""
         finished += run.finished
         if len(finished) == len(self.labels):
             return
-        plain, failure = copy.copy(self), None
-        plain.refine = False
-        try:
-            with phase(0, 0.4):
-                previews = plain.run(resources, run.preview_folder(), False, None)
-        except ValueError as error:  # The stages before the bad one are still worth having.
-            previews, failure = getattr(error, "finished", []), error
+        previews: list[Result] = []
+        failure = None
+        inputs = (self.scans, self.parameters, measuring.mask)
+        with GrowingRun(run.preview_folder(), *inputs, window=measuring.window) as kept:
+            kept.rename(self.labels, self.loads, self.load_unit)
+            try:
+                with phase(0, 0.4):
+                    self._add_stages(measuring, previews, kept, None)
+            except ValueError as error:  # The stages before the bad one are still worth having.
+                failure = error
         try:
             with phase(0.4, 0.45):
                 boxes = boxes_around(track_cracks(previews))
             with phase(0.45, 1):
-                refine_stages(previews, boxes, resources, run)
+                refine_stages(previews, boxes, measuring.resources, run)
         finally:
             finished[:] = run.finished
         if failure is not None:
             raise failure
 
-    def _add_stage(
+    def _add_stages(
         self,
-        stage: int,
+        measuring: Measuring,
         finished: list[Result],
-        resources: Resources,
         run: GrowingRun | None,
         monitor: Monitor | None,
     ) -> None:
-        def named(result: Result) -> Result:
-            coarser = tuple(map(named, result.coarser))
-            return replace(
-                result, label=self.labels[stage], load=self.loads[stage], coarser=coarser
+        def labelled(result: Result) -> Result:
+            return named(
+                result,
+                label=self.labels[stage],
+                load=self.loads[stage],
+                load_unit=self.load_unit,
+                given_mask=measuring.mask,
             )
 
         def announce(result: Result) -> None:
             if monitor is not None and monitor.on_result is not None:
-                monitor.on_result(stage, named(result))
+                monitor.on_result(stage, labelled(result))
 
         stages = len(self.labels)
-        title = self.labels[stage] if stages > 1 else ""
-        if run is not None and stage < len(run.finished):
-            result = run.finished[stage]
-        else:
-            before = finished[-1] if finished else None
-            with phase(stage / stages, (stage + 1) / stages, title):
-                try:
-                    with phase(0, 0.93 if run else 1):
+        for stage in range(stages):
+            title = self.labels[stage] if stages > 1 else ""
+            if run is not None and stage < len(run.finished):
+                result = run.finished[stage]
+            else:
+                before = finished[-1] if finished else None
+                with phase(stage / stages, (stage + 1) / stages, title):
+                    with _naming_errors(title), phase(0, 0.93 if run else 1):
                         target = run.target() if run else None
-                        result = named(self._measure(stage, before, resources, target, announce))
-                except ValueError as error:
-                    if not title:
-                        raise
-                    raise ValueError(f"{title}: {error}") from error
-                if run is not None:
-                    with phase(0.93, 1, "Saving"):
-                        result = run.add(result)
-        finished.append(result)
-        announce(result)
+                        result = labelled(measuring.stage(stage, before, target, announce))
+                    if run is not None:
+                        with phase(0.93, 1, "Saving"):
+                            result = run.add(result)
+            finished.append(result)
+            announce(result)
 
-    def _measure(
-        self,
-        stage: int,
-        before: Result | None,
-        resources: Resources,
-        target: StageTarget | None,
-        announce: Callable[[Result], None],
-    ) -> Result:
-        reference, deformed = self.scans[0], self.scans[stage + 1]
-        if before is None or not self.parameters.chain:
-            return solve_stage(
-                reference,
-                deformed,
-                self.parameters,
-                self.mask,
-                start=before,
-                resources=resources,
-                target=target,
-                on_result=announce,
-            )
-        step = solve_stage(
-            self.scans[stage],
-            deformed,
-            self.parameters,
-            self.mask and Volume(carry_to_deformed(self.mask.data, before)),
-            resources=resources,
-            target=target and target.aside("increment"),
-        )
-        return compose(before, step)
+
+@contextmanager
+def _naming_errors(stage: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if not stage:
+            raise
+        raise ValueError(f"{stage}: {error}") from error

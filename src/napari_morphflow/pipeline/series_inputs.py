@@ -8,17 +8,16 @@ import numpy as np
 
 from napari_morphflow.core.blocks import Array, Box, read_box
 from napari_morphflow.core.monitor import check_cancelled
+from napari_morphflow.io.loads import Load, in_one_unit, parse_load
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.levels import check_size
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.saved.origins import stage_of
-from napari_morphflow.pipeline.scans import as_volume, check_mask, on_voxel_size
+from napari_morphflow.pipeline.scans import as_volume, on_voxel_size
 
 
-def check_contents(scans: Sequence[Volume], mask: Volume | None) -> None:
+def check_contents(scans: Sequence[Volume]) -> None:
     """Refuse now what the engine would refuse only on reaching that stage."""
-    if mask is not None:
-        check_mask(mask.data, tuple(scans[0].data.shape))
     for number, scan in enumerate(scans[2:], 2):
         check_size(tuple(scan.data.shape), Parameters())
         if _is_blank(scan.data):
@@ -89,12 +88,19 @@ def per_stage(values: Iterable[Any] | None, stages: int, name: str) -> Sequence[
     return listed
 
 
-def checked_load(load: Any) -> float | None:
+def checked_loads(loads: Sequence[Any]) -> tuple[list[float | None], str]:
+    """Return loads that are numbers, texts such as "10 kN" or None as numbers, and their unit."""
+    return in_one_unit([_checked_load(load) for load in loads])
+
+
+def _checked_load(load: Any) -> Load | None:
+    if isinstance(load, str):
+        return parse_load(load) if load.strip() else None
     if load is None:
         return None
     try:
         if math.isfinite(number := float(load)):
-            return number
+            return Load(number)
     except (TypeError, ValueError):
         pass
-    raise ValueError(f"A load is {load!r}. Give a number, or None, and put any text in its label.")
+    raise ValueError(f"A load is {load!r}. Give a number, a text such as '10 kN', or None.")

@@ -187,7 +187,7 @@ def test_exports(qtbot, dock, show_run, series, tmp_path, monkeypatch):
     export(dock.table_button, tmp_path / "cracks.csv")
     with (tmp_path / "cracks.csv").open(encoding="utf-8-sig", newline="") as file:
         rows = [(row["stage"], row["crack"]) for row in csv.DictReader(file)]
-    assert rows == [("<b>mid</b>", "1"), ("'=high", "1"), ("'=high", "2")]
+    assert rows == [("low", ""), ("<b>mid</b>", "1"), ("'=high", "1"), ("'=high", "2")]
     export(dock.plot_button, tmp_path / "growth.svg")
     assert ElementTree.parse(tmp_path / "growth.svg").getroot().tag.endswith("svg")
     export(dock.table_button, tmp_path / "missing" / "cracks.csv")

@@ -6,7 +6,7 @@ import pytest
 from napari_morphflow import Result, Scanline, Volume, estimate, load, save
 from napari_morphflow.gui.docks import open_dock
 from napari_morphflow.gui.view import map_data
-from napari_morphflow.pipeline import cracks, series
+from napari_morphflow.pipeline import cracks, measuring
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def start_afresh(viewer, monkeypatch):
     """Close the docks and layers, and make any further computing fail."""
     viewer.window.remove_dock_widget("all")
     viewer.layers.clear()
-    monkeypatch.delattr(series, "solve_stage")
+    monkeypatch.delattr(measuring, "solve_stage")
     monkeypatch.delattr(cracks, "find_points")
 
 

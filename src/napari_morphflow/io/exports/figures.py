@@ -13,6 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from napari_morphflow.io.loads import load_title
+
 _LONGEST_LABEL = 60
 
 
@@ -55,7 +57,10 @@ def curve_figure(
 
 
 def growth_figure(
-    curves: Mapping[str, Sequence[float]], stages: Sequence[str] | Sequence[float], title: str
+    curves: Mapping[str, Sequence[float]],
+    stages: Sequence[str] | Sequence[float],
+    title: str,
+    load_unit: str = "",
 ) -> Figure:
     """Plot a figure of each crack against the loads, or against the names of the stages."""
     figure, axes = _plot()
@@ -66,7 +71,7 @@ def growth_figure(
     _legend(axes, list(curves))
     if named:
         axes.set_xticks(places, [plain(str(stage)) for stage in stages], rotation=30, ha="right")
-    axes.set(xlabel="" if named else "Load", ylabel=title)
+    axes.set(xlabel="" if named else plain(load_title(load_unit)), ylabel=title)
     return figure
 
 

@@ -95,6 +95,7 @@ def export_crack_plot(
     title, curves = growth(stages, quantity, numbers)
     if not curves:
         raise ValueError("There is no crack to plot. Try a higher sensitivity.")
-    figure = growth_figure({f"Crack {n}": values for n, values in curves.items()}, places, title)
+    named = {f"Crack {number}": values for number, values in curves.items()}
+    figure = growth_figure(named, places, title, stages[0].load_unit)
     with new_file(path, overwrite=overwrite) as draft:
         save_figure(figure, draft, kind)

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from napari_morphflow.analysis.cracks.table import area_unit
 from napari_morphflow.analysis.scanline import Scanline, line_length
 from napari_morphflow.core.blocks import Array, Box
 from napari_morphflow.core.lazy import read
@@ -23,7 +22,7 @@ from napari_morphflow.io.exports.report import Chapter, Picture, Table, write_re
 from napari_morphflow.io.store.folder import program_version
 from napari_morphflow.pipeline.cracks import Cracks, track_cracks
 from napari_morphflow.pipeline.exports.crack_growth import growth, loads_of
-from napari_morphflow.pipeline.exports.crack_table import crack_table
+from napari_morphflow.pipeline.exports.crack_table import crack_columns
 from napari_morphflow.pipeline.exports.profiles import profile_figure
 from napari_morphflow.pipeline.exports.volumes import cracks_of, stages_of
 from napari_morphflow.pipeline.maps import DEFAULT_MAP, MAPS, map_limits
@@ -69,17 +68,14 @@ def export_report(
 
 
 def _findings(stages: Sequence[Result], found: Sequence[Cracks]) -> Chapter:
-    header, rows = crack_table(found)
-    load, area = (
-        next(i for i, name in enumerate(header) if word in name) for word in ("load", "area")
-    )
-    factor, unit = area_unit(found[0].unit)
-    header[area] = f"area ({unit})"
-    for row in rows:
-        row[load], row[area] = _exact(row[load]), cast(float, row[area]) * factor
-    # The CSV has the rest, which would make the table wider than the page.
-    shown = [i for i, name in enumerate(header) if not name.startswith(("normal", "centre"))]
-    shown = [i for i in shown if any(row[i] not in (None, "") for row in rows)]
+    columns = [column for column in crack_columns(found[0].unit) if not column.is_detail]
+    header = ["stage", "load", *(column.title for column in columns)]
+    rows = [
+        [cracks.label, _exact(cracks.load), *(column.value(row) for column in columns)]
+        for cracks in found
+        for row in cracks.table
+    ]
+    shown = [i for i in range(len(header)) if any(row[i] not in (None, "") for row in rows)]
     chapter = Chapter(
         "Findings",
         findings=[cracks.summary for cracks in found],

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from napari_morphflow.core.blocks import Shape, grid_shape
+from napari_morphflow.core.blocks import Box, Shape, grid_shape
 from napari_morphflow.io.store.arrays import CHUNK, StoredArray
 from napari_morphflow.io.store.folder import (
     PathLike,
@@ -23,6 +23,7 @@ from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.saved.origins import fingerprint
 from napari_morphflow.pipeline.saved.records import (
+    mask_checksum,
     read_stage,
     root_image,
     run_record,
@@ -60,7 +61,8 @@ class GrowingRun:
     """Holds the run at `path` while it is computed. Use it in a `with` statement.
 
     `scans` are the reference, then each stage. `refine` is any JSON-able value that says how a
-    preview is refined; with it, the stages are at full resolution.
+    preview is refined; with it, the stages are at full resolution. `window` is the part of the
+    reference that the fields cover, if not all.
 
     Attributes:
         finished: The stages so far, those of an interrupted run of the same inputs included.
@@ -75,7 +77,9 @@ class GrowingRun:
         *,
         overwrite: bool = False,
         refine: Any = None,
+        window: Box | None = None,
     ) -> None:
+        self._shape = window.shape if window else tuple(scans[0].data.shape)
         self.finished: list[Result] = []
         self._path, self._overwrite = path, overwrite
         self._scans, self._parameters, self._mask, self._refine = scans, parameters, mask, refine
@@ -117,11 +121,11 @@ class GrowingRun:
         self.finished.append(self._read(stage))
         return self.finished[-1]
 
-    def rename(self, labels: Sequence[str], loads: Sequence[float | None]) -> None:
+    def rename(self, labels: Sequence[str], loads: Sequence[float | None], unit: str = "") -> None:
         """Give the stages that an interrupted run finished the labels and loads of this one."""
         names = zip(self._record["stages"], labels, loads, strict=False)
-        stages = [stage | {"label": label, "load": load} for stage, label, load in names]
-        if stages != self._record["stages"]:
+        stages = [s | {"label": label, "load": load, "load_unit": unit} for s, label, load in names]
+        if stages != [{"load_unit": ""} | stage for stage in self._record["stages"]]:
             if self._record is self._store.run:
                 raise FileExistsError(
                     f"{self._store.folder} already holds this run, with other labels or loads. "
@@ -150,7 +154,7 @@ class GrowingRun:
         return plain(
             {
                 "scans": [fingerprint(scan.data) for scan in self._scans],
-                "mask": self._mask and fingerprint(self._mask.data),
+                "mask": self._mask and mask_checksum(self._mask.data),
                 "voxel size": self._scans[0].voxel_size,
                 "refinement": self._refine,
                 "program version": program_version(),
@@ -183,7 +187,7 @@ class GrowingRun:
 
     def _bytes_to_come(self) -> int:
         step = 2 ** (self._parameters.end_level // 3) if self._refine is None else 1
-        grid = grid_shape(self._scans[0].data.shape, step)
+        grid = grid_shape(self._shape, step)
         stage = field_bytes(grid)
         while max(grid) > CHUNK // 8:  # the coarser results
             grid = grid_shape(grid, 2)

@@ -1,5 +1,7 @@
 """One stage's result as a record and parts in a saved run, and back again."""
 
+import hashlib
+import shutil
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,24 +18,40 @@ from napari_morphflow.io.store.parts import (
     write_field,
 )
 from napari_morphflow.io.volume import Volume
+from napari_morphflow.pipeline.packed_mask import PackedMask
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.result import GreyMatch, Result
 from napari_morphflow.pipeline.saved.origins import describe_scan
+from napari_morphflow.pipeline.window import ShiftedArray
 
 
 def run_record(stages: list[Record]) -> Record:
     return {"program_version": program_version(), "stages": stages, "scanlines": [], "state": {}}
 
 
+def stored_field(result: Result) -> tuple[Array, Array]:
+    """Return the displacement and the mask as they are saved: of a region, only its window."""
+    arrays = result.displacement, result.mask
+    if all(isinstance(array, ShiftedArray) for array in arrays):
+        return arrays[0].inner, arrays[1].inner
+    return arrays
+
+
 def saved_part(result: Result, folder: Path) -> Path | None:
     """Return the finished part of the run at `folder` that holds this result's field, if any."""
-    part = part_holding(result.displacement, result.mask)
-    return part if part and part.parent == folder and not result.displacement.growing else None
+    displacement, mask = stored_field(result)
+    part = part_holding(displacement, mask)
+    return part if part and part.parent == folder and not displacement.growing else None
 
 
 def bytes_to_write(result: Result, folder: Path) -> int:
-    fields = (result, *result.coarser)
-    return sum(field_bytes(one.mask.shape) for one in fields if not saved_part(one, folder))
+    fields = (one for one in (result, *result.coarser) if not saved_part(one, folder))
+    return sum(field_bytes(stored_field(one)[1].shape) for one in fields)
+
+
+def mask_checksum(mask: Array) -> str:
+    arrays = PackedMask.of(mask).to_arrays().values()
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
 
 
 def write_stage(result: Result, folder: Path, stage: int, part: str | None = None) -> Record:
@@ -50,10 +68,32 @@ def write_stage(result: Result, folder: Path, stage: int, part: str | None = Non
     return record | {
         "label": str(result.label),
         "load": plain(result.load),
+        "load_unit": str(result.load_unit),
+        "given_mask": _write_mask(result.given_mask, folder / record["field"]),
         "reference": describe_scan(result.reference, folder),
         "deformed": describe_scan(result.deformed, folder),
         "cracks": None,
     }
+
+
+def _write_mask(mask: Volume | None, part: Path) -> Record | None:
+    if mask is None:
+        return None
+    packed = PackedMask.of(mask.data)
+    name = f"given-{mask_checksum(packed)}"
+    try:
+        read_arrays(part / name)
+    except (OSError, ValueError, KeyError):  # It is not there yet, or a kill has left half of it.
+        shutil.rmtree(part / name, ignore_errors=True)
+        write_arrays(part / name, packed.to_arrays())
+    return {"group": name, "name": mask.name}
+
+
+def _read_mask(record: Record, folder: Path) -> Volume | None:
+    if not (saved := record.get("given_mask")):
+        return None
+    arrays = read_arrays(part_path(part_path(folder, record["field"]), saved["group"]))
+    return Volume(PackedMask.from_arrays(tuple(record["shape"]), arrays), name=saved["name"])
 
 
 def _write_result(result: Result, folder: Path, stage: int, name: str) -> Record:
@@ -61,7 +101,7 @@ def _write_result(result: Result, folder: Path, stage: int, name: str) -> Record
     part = saved_part(result, folder)
     if part is None:
         part = folder / name
-        write_field(part, result.displacement, result.mask)
+        write_field(part, *stored_field(result))
     describe_field(part, result.step, result.voxel_size)
     greys = None
     if result.greys is not None:
@@ -70,6 +110,7 @@ def _write_result(result: Result, folder: Path, stage: int, name: str) -> Record
     return plain(
         {
             "field": part.name,
+            "start": None if stored_field(result)[1] is result.mask else result.mask.start,
             "step": result.step,
             "shape": result.shape,
             "voxel_size": result.voxel_size,
@@ -88,7 +129,12 @@ def root_image(folder: Path, stage: Record) -> Record:
 
 def read_stage(record: Record, folder: Path) -> Result:
     """Return a saved stage, without its scans."""
-    names = {"label": record["label"], "load": record["load"]}
+    names = {
+        "label": record["label"],
+        "load": record["load"],
+        "load_unit": record.get("load_unit", ""),
+        "given_mask": _read_mask(record, folder),
+    }
     coarser = tuple(replace(_read_result(coarse, folder), **names) for coarse in record["coarser"])
     return replace(_read_result(record, folder), coarser=coarser, **names)
 
@@ -111,7 +157,13 @@ def _check_grid(displacement: Array, mask: Array, shape: Shape, step: int) -> No
 
 
 def _read_result(record: Record, folder: Path) -> Result:
+    displacement: Array
+    mask: Array
     displacement, mask = open_field(part_path(folder, record["field"]))
+    if start := record.get("start"):
+        grid = grid_shape(record["shape"], record["step"])
+        displacement = ShiftedArray(displacement, start, grid)
+        mask = ShiftedArray(mask, start, grid, fill=0)
     _check_grid(displacement, mask, record["shape"], record["step"])
     greys = None
     if record["greys"] is not None:

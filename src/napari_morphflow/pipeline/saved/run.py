@@ -35,6 +35,7 @@ from napari_morphflow.pipeline.saved.records import (
     read_stage,
     root_image,
     run_record,
+    stored_field,
     with_scans,
     write_stage,
 )
@@ -328,7 +329,7 @@ class _Source:
 
 def _saved_as(result: Result) -> _Source | None:
     """Return the saved stage from which a result was loaded, if it was."""
-    if part := part_holding(result.displacement, result.mask):
+    if part := part_holding(*stored_field(result)):
         with suppress(ValueError, OSError):
             whole, unfinished = read_records(part.parent)
             for run in filter(None, (whole, unfinished)):
