@@ -5,16 +5,17 @@ Concrete" (arXiv:2310.11109), and for the scheme "authors" their public MATLAB p
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Box
-from napari_morphflow.core.monitor import check_cancelled, report
+from napari_morphflow.core.monitor import check_cancelled, report, silenced
 from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.levels.median import axis_medians, cube_median
+from napari_morphflow.flow.levels.pieces import Matcher
 from napari_morphflow.flow.levels.tvl1 import LevelSolver
 from napari_morphflow.flow.preparation.greys import match_greys, thinned
 from napari_morphflow.flow.preparation.specimen import Specimen
@@ -32,6 +33,11 @@ _GREY_COARSENING = 4
 # The edge of the median's window, by the lattice's period: the authors' sizes. A larger window
 # removes more noise, and also any piece that is under half as thick.
 _MEDIAN_EDGES = {1: 5, 2: 3}
+# Shares of the specimen. Below the first, the levels are solved again, for longer. That also fits
+# more of their aliasing, so the new field is kept only if it matches more by the second.
+_ENOUGH_MATCHED = 0.9
+_CLEARLY_MORE = 0.05
+_LONGER = 4  # times the warps, and times θ, which limits how far one iteration moves
 
 
 @dataclass(frozen=True)
@@ -104,6 +110,30 @@ def descend(
             yield step, field
             uniform = uniform_part(field, step)
             rest = field - uniform.sample(first.shape, step)
+
+
+def first_field(
+    solve: Callable[[LevelSettings], Iterable[tuple[int, np.ndarray]]],
+    settings: LevelSettings,
+    matcher: Matcher,
+) -> np.ndarray:
+    """Return the field from which finishing starts. `solve` runs `descend` with given settings.
+
+    A few warps do for most scans. Large strain needs more, and loose pieces need a search.
+    """
+
+    def attempt(settings: LevelSettings) -> tuple[np.ndarray, float]:
+        *_, (_, field) = solve(settings)
+        field = matcher.with_lost_pieces(field)
+        return field, matcher.matched_share(field)
+
+    field, matched = attempt(settings)
+    if matched >= _ENOUGH_MATCHED:
+        return field
+    warps, tightness = _LONGER * settings.warps, _LONGER * settings.tightness
+    with silenced():
+        second, now_matched = attempt(replace(settings, warps=warps, tightness=tightness))
+    return second if now_matched > matched + _CLEARLY_MORE else field
 
 
 def _pass_on(

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,8 @@ from napari_morphflow.core.blocks import Array, Box, VoxelSize, grid_shape
 from napari_morphflow.core.monitor import phase
 from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.finishing.data_term import ScanPair
-from napari_morphflow.flow.levels.morphflow import LevelSettings, descend
+from napari_morphflow.flow.levels.morphflow import LevelSettings, descend, first_field
+from napari_morphflow.flow.levels.pieces import Matcher
 from napari_morphflow.flow.preparation.greys import match_greys, thinned
 from napari_morphflow.flow.preparation.rigid import CONVINCING, align
 from napari_morphflow.flow.preparation.specimen import Specimen, eroded, find_specimen
@@ -158,7 +160,10 @@ class Survey:
         return best.motion if best.correlation > 0 else None
 
     def morphflow(self, start: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Run MorphFlow on the pyramid, and yield the step and field of each cubic level."""
+        """Run MorphFlow on the pyramid, and yield the step and field of each cubic level.
+
+        Before finishing, only the last is wanted.
+        """
         parameters, scans = self.parameters, (self.reference, self.deformed)
         if parameters.grey_matching:
             ranges = [(scan.low, scan.high) for scan in scans]
@@ -174,4 +179,10 @@ class Survey:
             **parameters.model_dump(include=set(LevelSettings.__annotations__))
         )
         pyramid = pyramid_of(parameters)
-        return descend(first, second, self.levels, pyramid, self.specimen, start, settings)
+        solve = partial(descend, first, second, self.levels, pyramid, self.specimen, start)
+        last = step_of(self.levels[-1])
+        if not (parameters.finishing and last > self.base):
+            return solve(settings)
+        copies = self.reference.copy(last // 2), self.deformed.copy(last // 2)
+        matcher = Matcher(*copies, self.inside(last // 2), last)
+        return iter([(last, first_field(solve, settings, matcher))])

@@ -1,0 +1,150 @@
+"""Finding pieces that moved too far for the pyramid, by block matching.
+
+TV-L1 follows a motion of about one sample a level, so it loses a piece that moved by more than a
+fraction of its own size. Where the scans still differ, each block is therefore correlated with the
+deformed scan at every shift within reach. The shift is taken where it clearly matches better, much
+as in Brox and Malik, "Large displacement optical flow" (2011).
+"""
+
+import numpy as np
+from scipy import ndimage as ndi
+
+from napari_morphflow.core.blocks import Box, read_box
+from napari_morphflow.core.monitor import check_cancelled
+from napari_morphflow.core.sampling import column
+from napari_morphflow.flow.affine import Affine
+from napari_morphflow.flow.warp import reached, warp, warp_block
+from napari_morphflow.multiscale.filters import (
+    BINOMIAL_TAPS,
+    SPLINE_TAPS,
+    gaussian_taps,
+    resample,
+    smooth,
+)
+
+# Lengths are in samples of the images.
+_BLOCK = 6  # smaller blocks find smaller pieces, and more matches by chance
+_REACH = 7  # of the search; its time grows with the cube
+_FEWEST = 150  # unmatched samples around a block, below which a match could be chance
+_MOST_BLOCKS = 2000  # about four seconds' worth; beyond it they are thinned out
+_WINDOW = gaussian_taps(1.5)  # of the local correlation: wider is surer, but blurs a piece's border
+# Correlations: matched texture has about 0.9. Lower limits find thinner pieces, and false ones.
+_POOR = 0.4  # below this a sample is unmatched
+_GOOD = 0.5  # what a shift must reach over a block
+_GAIN = 0.2  # by how much it must beat the field at a sample
+_RIVAL = 0.7  # the share of the best that no other shift may reach, as one does in periodic texture
+
+
+class Matcher:
+    """Judges and mends fields whose samples lie `step` voxels apart.
+
+    The images are smooth copies of the scans. They and `inside` are twice as fine as the fields.
+    """
+
+    def __init__(
+        self, reference: np.ndarray, deformed: np.ndarray, inside: np.ndarray, step: int
+    ) -> None:
+        # The reference is smoothed as the warp smooths the deformed scan.
+        self._first = np.where(inside, _texture(smooth(reference, SPLINE_TAPS)), np.nan)
+        self._second, self._inside, self._step = _texture(deformed), inside, step
+
+    def matched_share(self, field: np.ndarray) -> float:
+        """Return the share of the specimen in which the field makes the textures agree."""
+        matched = self._inside & (self._match(self._finer(field)) >= _POOR)
+        return float(matched.sum() / max(self._inside.sum(), 1))
+
+    def with_lost_pieces(self, field: np.ndarray) -> np.ndarray:
+        """Return the field with the motion of the pieces that it missed, if there are any."""
+        finer = self._finer(field)
+        match = self._match(finer)
+        unmatched = np.isfinite(self._first) & (match < _POOR)
+        blocks = Box.whole(match.shape).split(_BLOCK)
+        blocks = [box for box in blocks if unmatched[box.slices].mean() > 0.25]
+        if not blocks:
+            return field
+        # Shifts count from the specimen's uniform motion, so that a turned specimen still matches.
+        uniform = Affine.of(field, self._step, self._inside[::2, ::2, ::2])
+        trend = uniform.sample(match.shape, self._step // 2) / (self._step // 2)
+        aligned, rest = warp(self._second, trend), finer - trend
+        changed = np.zeros(match.shape, bool)
+        for box in blocks[:: len(blocks) // _MOST_BLOCKS + 1]:
+            check_cancelled()
+            near = box.grown(2).clipped(match.shape)
+            wanted = unmatched[near.slices] & ~changed[near.slices]
+            shift = _search(np.where(wanted, self._first[near.slices], np.nan), aligned, near)
+            if shift is None:
+                continue
+            # The piece may reach into blocks that hold too little of it to find it themselves.
+            wide = box.grown(2 * _BLOCK).clipped(match.shape)
+            shift = column(shift + uniform.gradient @ shift)
+            moved = _warp_part(self._second, trend[:, *wide.slices] + shift, wide)
+            trial = _local_correlation(self._first[wide.slices], moved)
+            better = trial > np.maximum(match[wide.slices] + _GAIN, _POOR)
+            np.copyto(rest[:, *wide.slices], shift, where=better)
+            np.copyto(match[wide.slices], trial, where=better)
+            changed[wide.slices] |= better
+        if not changed.any():
+            return field
+        # Beside an open gap nothing matches. There, go with the nearest sample that does.
+        nearest = ndi.distance_transform_edt(
+            match < _GOOD, return_distances=False, return_indices=True
+        )[:, ::2, ::2, ::2]
+        mended = (trend[:, ::2, ::2, ::2] + rest[:, *nearest]) * (self._step // 2)
+        return np.where(changed[*nearest], mended, field)
+
+    def _finer(self, field: np.ndarray) -> np.ndarray:
+        """Return the field at the images' samples, and in units of them."""
+        return resample(field / (self._step // 2), 0, 0.5, self._first.shape)
+
+    def _match(self, finer: np.ndarray) -> np.ndarray:
+        return _local_correlation(self._first, warp(self._second, finer))
+
+
+def _texture(image: np.ndarray) -> np.ndarray:
+    """Return the finest detail, scaled to its surroundings so that no pore or gap decides."""
+    detail = image - smooth(image, SPLINE_TAPS)
+    return np.tanh(detail / (np.sqrt(smooth(detail**2, BINOMIAL_TAPS)) + 1e-30))
+
+
+def _local_correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Σ a b / √(Σ a² Σ b²) in a window around each sample; 0 where the images do not overlap."""
+    known = np.isfinite(first + second)
+    a, b = np.where(known, first, 0), np.where(known, second, 0)
+    product, aa, bb = (smooth(values, _WINDOW) for values in (a * b, a * a, b * b))
+    return product / np.sqrt(aa * bb + 1e-3)
+
+
+def _search(template: np.ndarray, image: np.ndarray, box: Box) -> np.ndarray | None:
+    """Return the one shift at which the known samples of `template`, at `box`, match `image`."""
+    from scipy import signal  # slow to import, and seldom needed
+
+    known = np.isfinite(template)
+    if known.sum() < _FEWEST:
+        return None
+    template, reach = np.nan_to_num(template), box.grown(_REACH)
+    area, seen = np.zeros(reach.shape, np.float32), reach.clipped(image.shape)
+    area[seen.within(reach).slices] = np.nan_to_num(image[seen.slices])
+    product = signal.correlate(area, template, "valid", "fft")
+    energy = signal.correlate(area**2, known.astype(np.float32), "valid", "fft")
+    scores = product / np.sqrt(np.maximum(energy, 1) * ((template**2).sum() + 1))
+    peak = np.array(np.unravel_index(scores.argmax(), scores.shape))
+    if scores.max() < _GOOD or peak.min() == 0 or peak.max() == 2 * _REACH:
+        return None
+    around = Box.around(peak[None])
+    rivals = scores.copy()
+    rivals[around.grown(2).clipped(scores.shape).slices] = 0
+    if rivals.max() > _RIVAL * scores.max():
+        return None
+    # A parabola through the peak along each axis.
+    steps = np.eye(3, dtype=int)
+    before, after = (scores[*(peak + sign * steps).T] for sign in (-1, 1))
+    return peak - _REACH + (after - before) / (2 * (2 * scores.max() - before - after) + 1e-9)
+
+
+def _warp_part(image: np.ndarray, field: np.ndarray, box: Box) -> np.ndarray:
+    """Warp the samples of `box` alone, by a field that is given there."""
+    source = reached(field, box)
+    warped = warp_block(
+        read_box(image, source), source.start, Box.whole(image.shape), field, box.start, 1, box
+    )
+    return warped[..., : box.shape[2]]
