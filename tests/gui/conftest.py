@@ -10,6 +10,7 @@ from qtpy.QtWidgets import QFileDialog, QMessageBox
 
 from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.gui.docks import open_dock
+from napari_morphflow.gui.view.placement import Placement
 from napari_morphflow.gui.worker import Job
 from napari_morphflow.synthetic import Crack, make_pair
 
@@ -82,19 +83,24 @@ class User:
         self.qtbot.keyClick(edit, Qt.Key.Key_Return)
         self.wait()
 
-    def drag(self, start, stop):
-        """Drag on the image, between two voxels of the run's reference."""
+    def pixels(self, voxels):
+        """Return the canvas, and where on it these voxels of the reference lie."""
         canvas, camera = self.viewer.window._qt_viewer.canvas.native, self.viewer.scene.camera
         shown = np.array(self.viewer.dims.displayed) - self.viewer.dims.ndim
-        world = self.dock.view.voxel_to_world(np.linspace(start, stop, 3))[:, shown]
+        placement = Placement.of_layer(self.dock.setup.picker.reference_scan.layer)
+        world = placement.to_world(voxels, self.viewer.layers.units)[:, shown]
         offsets = np.rint((world - camera.center[-2:]) * camera.zoom).astype(int).tolist()
-        first, *rest = (canvas.rect().center() + QPoint(x, y) for y, x in offsets)
+        return canvas, [canvas.rect().center() + QPoint(x, y) for y, x in offsets]
+
+    def drag(self, start, stop):
+        canvas, (first, *rest) = self.pixels(np.linspace(start, stop, 3))
         self.qtbot.mousePress(canvas, Qt.MouseButton.LeftButton, pos=first)
         for pixel in rest:
             self.qtbot.wait(50)  # napari drops moves that come in quick succession.
             self.qtbot.mouseMove(canvas, pixel)
         self.qtbot.wait(50)
         self.qtbot.mouseRelease(canvas, Qt.MouseButton.LeftButton, pos=rest[-1])
+        self.qtbot.wait(50)
 
     def run(self, resolution=None, wait=True):
         if resolution:
@@ -103,16 +109,21 @@ class User:
 
 
 @pytest.fixture
-def user(qtbot, viewer):
+def user(qtbot, viewer, answers):
     return User(qtbot, viewer)
 
 
 @pytest.fixture
 def answers(monkeypatch):
-    """Answers file dialogs with `.path` and questions with `.yes`; `.asked` lists questions."""
-    answers = SimpleNamespace(path="", yes=False, asked=[])
+    """Answers file dialogs with `.path` and questions with `.yes`; `.asked` lists questions.
+
+    Unsaved work is given up, unless `.careful` is set.
+    """
+    answers = SimpleNamespace(path="", yes=False, asked=[], careful=False)
 
     def ask(box):
+        if "not saved" in box.text() and not answers.careful:
+            return box.StandardButton.Yes
         answers.asked.append(box.text())
         return box.StandardButton.Yes if answers.yes else box.StandardButton.No
 

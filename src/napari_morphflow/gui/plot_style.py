@@ -8,13 +8,18 @@ from napari.utils.theme import get_theme
 from qtpy.QtCore import QSize, Qt, Signal
 from qtpy.QtGui import QPen
 
-# Mid-tones that stand out on both themes and on a grey scan.
-_COLOURS = ("#e8820c", "#2f9be0", "#19a974", "#d9569b", "#9a78e6", "#b5a300", "#e5484d", "#12b5b0")
+# Mid-tones that stand out on both themes and on a grey scan: cool for lines, warm for cracks.
+_COLOURS = ("#2f9be0", "#19a974", "#9a78e6", "#12c5c0", "#7cb518", "#4a63e7", "#7f98a8")
+_CRACK_COLOURS = ("#e8820c", "#e5484d", "#d9b800", "#e066b0", "#a8672a", "#ff9d7a", "#b0245c")
 _DASHES = (Qt.PenStyle.SolidLine, Qt.PenStyle.DashLine, Qt.PenStyle.DotLine)
 
 
 def curve_colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
+
+
+def crack_colour(number: int) -> str:
+    return _CRACK_COLOURS[(number - 1) % len(_CRACK_COLOURS)]
 
 
 def curve_pen(index: int, dash: int = 0, width: int = 1) -> QPen:

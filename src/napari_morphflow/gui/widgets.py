@@ -2,10 +2,12 @@
 
 import html
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 
-from qtpy.QtCore import QSignalBlocker, QSize, Qt
+from qtpy.QtCore import QEvent, QSignalBlocker, QSize, Qt
 from qtpy.QtWidgets import (
+    QApplication,
     QCheckBox,
     QComboBox,
     QFormLayout,
@@ -44,6 +46,20 @@ class Message(QLabel):
         self.setStyleSheet(f"QLabel {{ {style} }}")
         self.setText(text)
         self.setVisible(bool(text))
+
+
+@contextmanager
+def drawing_tools_loading(message: Message) -> Iterator[None]:
+    """Say why the window stands still: napari compiles code for its first Shapes layer."""
+    message.say("Loading napari's drawing tools. The first time, this takes a while…")
+    QApplication.setOverrideCursor(Qt.CursorShape.WaitCursor)
+    QApplication.sendPostedEvents(None, QEvent.Type.LayoutRequest)
+    (message.window() or message).repaint()
+    try:
+        yield
+    finally:
+        QApplication.restoreOverrideCursor()
+        message.say("")
 
 
 def narrow_combo(tooltip: str) -> QComboBox:

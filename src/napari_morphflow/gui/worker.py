@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+from qtpy.compat import isalive
 from qtpy.QtCore import QCoreApplication, QEvent, QObject, QTimer, Signal
 
 from napari_morphflow.core.monitor import Cancelled, Monitor, watched_by
@@ -80,13 +81,15 @@ class Job(QObject):
         task = self._task
         if task is not None and task.progress is not None:
             self.progressed.emit(*task.progress)
-        while task is not None and task is self._task and not task.news.empty():
+        # A slot may let Qt handle other events, among them the closing of napari.
+        while task is not None and task is self._task and isalive(self) and not task.news.empty():
             signal, *values = task.news.get()
             if signal != "field_ready":
                 self.error = task.error
                 self._forget()
                 self.ended.emit()
-            getattr(self, signal).emit(*values)
+            if isalive(self):
+                getattr(self, signal).emit(*values)
 
 
 class _Task(threading.Thread):

@@ -24,6 +24,7 @@ def _with_unit(units: Sequence[str]) -> re.Pattern[str]:
 
 
 _LOAD_PATTERNS = (_with_unit([*FORCES, *STRESSES]), _with_unit([*TRAVELS, "um", "μm", "%"]))
+OPEN_ORDER = "The names leave the order of loading open"
 _FIRST = {"ref", "reference", "referenz", "unloaded", "initial", "intact", "before", "pre"}
 _LAST = {"after", "post", "final", "failed", "failure", "cracked", "broken", "deformed", "loaded"}
 
@@ -40,6 +41,8 @@ def loading_order(names: Sequence[str]) -> Order:
     A count comes first, since a test may unload. Words such as "unloaded" place a name that has
     neither.
     """
+    if not names:
+        return Order([], [], "")
     loads, rests, doubt = _loads_in(names)
     try:
         values, unit = in_one_unit(loads)
@@ -67,7 +70,7 @@ def loading_order(names: Sequence[str]) -> Order:
 
 def doubt_note(order: Order, names: Sequence[str]) -> str:
     listed = ", ".join(names[index] for index in order.indices)
-    return f"The names leave the order of loading open: {order.doubt}. Check it: {listed}."
+    return f"{OPEN_ORDER}: {order.doubt}. Check it: {listed}."
 
 
 def names_a_stage(name: str) -> bool:

@@ -144,10 +144,15 @@ def inside_regions(regions: Sequence[Region], box: Box, step: int = 1) -> np.nda
 
 
 def _inside_outline(outline: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    from matplotlib.path import Path  # Matplotlib is slow to import.
-
-    points = np.stack(np.meshgrid(rows, columns, indexing="ij"), axis=-1)
-    return Path(outline).contains_points(points.reshape(-1, 2)).reshape(points.shape[:2])
+    """A point lies inside if an odd number of edges cross its row before it."""
+    first = np.array(outline)
+    last = np.roll(first, -1, axis=0)
+    row, edge = np.nonzero((first[:, 0] <= rows[:, None]) != (last[:, 0] <= rows[:, None]))
+    down, right = (last - first)[edge].T
+    crossed = first[edge, 1] + (rows[row] - first[edge, 0]) * right / down
+    counts = np.zeros((len(rows), len(columns) + 1), np.int32)
+    np.add.at(counts, (row, np.searchsorted(columns, crossed)), 1)
+    return counts.cumsum(axis=1)[:, :-1] % 2 == 1
 
 
 def region_mask(boxes: Sequence[Box], shape: Shape) -> Array:

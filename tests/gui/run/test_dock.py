@@ -25,6 +25,7 @@ def test_the_sample_shows_its_crack_growing(user, viewer):
     strain = user.layer("map")
     assert user.status == "Done."
     assert strain.data.shape == (4, 52, 52, 52)
+    assert strain.name_overlay.visible
     assert strain.colorbar.visible and viewer.canvas.overlays.scale_bar.visible
     assert [layer.name for layer in viewer.layers if layer.visible] == [
         "Scan (warped back)",
@@ -48,7 +49,7 @@ def test_the_sample_shows_its_crack_growing(user, viewer):
     viewer.dims.set_current_step(0, 2)
     user.wait()
     assert strain.contrast_limits == limits
-    assert user.dock.result.report.title.text() == "Quality of Stage 2, at load 20"
+    assert user.dock.result.report.title.text() == "Quality of Stage 2, at load 20 N"
     assert user.dock.result.report.quality.text() == user.dock.view.stages[1].quality().summary
     assert viewer.window._qt_window.size().height() == 800
     assert viewer.window._qt_window.size().width() == 1280
@@ -168,7 +169,8 @@ def test_noise_floor_pyramids_and_a_reopened_dock(user, viewer, stages):
     (result,) = dock.view.stages
     assert result.parameters.pyramid == "gaussian"
     user.click(dock.result.report.measure_noise)
-    assert dock.result.report.noise.text() == result.noise_floor().summary
+    caveat, figures = dock.result.report.noise.text().split("\n")
+    assert caveat.startswith("This stage has cracked") and figures == result.noise_floor().summary
 
     dock.setup.form.editors["pyramid"].value = "min"
     for level, lattice in ((1, "dodecahedral"), (2, "cuboidal"), (3, "cubic")):
@@ -217,6 +219,11 @@ def test_refining_in_a_box_and_then_around_the_crack(user, viewer, stages):
     refined = np.asarray(user.layer("refined").data)
     assert refined[20:37, 4:12, 4:21].all() and not refined[:, 40:, 40:].any()
     assert not user.layer("boxes").visible
+
+    viewer.dims.ndisplay = 3
+    assert not user.layer("refined").visible  # It would be a solid block.
+    viewer.dims.ndisplay = 2
+    assert user.layer("refined").visible
 
     user.click(refine.around_cracks)
     assert user.status == "Refined."

@@ -88,8 +88,8 @@ def test_a_scheduler_that_does_not_answer_is_named(dock, two_scans, complaint):
 
 
 def test_a_bad_load_is_named(dock, two_scans, complaint):
-    dock.setup.picker.stages.item(0, 2).setText("5 kN")
-    assert "'5 kN'" in complaint()
+    dock.setup.picker.stages.item(0, 2).setText("high")
+    assert "'high'" in complaint()
 
 
 def test_a_run_too_large_for_the_memory_asks_for_a_path(model, dock, complaint, tmp_path):
@@ -121,6 +121,36 @@ def test_stages_follow_the_layers_and_keep_what_was_typed(model, dock):
     picker.reference.setCurrentText("three")
     picker.mask_layer.setCurrentText("second")
     assert dock.setup.request().labels == ["zero", "first"]
+
+
+def test_scans_that_are_dropped_one_by_one_come_in_the_order_of_loading(model, dock):
+    for name in ("10 kN", "15 kN", "5 kN", "0 kN"):
+        model.add_image(np.ones((4, 5, 6)), name=name)
+    request = dock.setup.request()
+    assert request.scans[0].name == "0 kN"
+    assert request.labels == request.loads == ["5 kN", "10 kN", "15 kN"]
+
+
+def test_loads_are_pasted_or_read_from_a_file(model, dock, qtbot, qapp, answers, tmp_path):
+    for number in range(4):
+        model.add_image(np.ones((4, 5, 6)), name=f"scan{number}")
+    picker = dock.setup.picker
+
+    def paste(text, row):
+        qapp.clipboard().setText(text)
+        picker.stages.setCurrentCell(row, 2)
+        qtbot.keyClick(picker.stages, Qt.Key.Key_V, Qt.KeyboardModifier.ControlModifier)
+        return dock.setup.request().loads
+
+    assert paste("Kraft [kN]\r\n0\r\n0,5\r\n1,5\r\n2,5\r\n", 0) == ["0.5 kN", "1.5 kN", "2.5 kN"]
+    assert paste("7,5\n8,5\n", 1) == ["0.5 kN", "7.5", "8.5"]
+    with qtbot.wait_signal(picker.stages.complained) as complaint:
+        assert paste("1\n2\n", 2) == ["0.5 kN", "7.5", "8.5"]
+    assert "2 loads for 1" in complaint.args[0]
+    answers.path = tmp_path / "loads.csv"
+    answers.path.write_text("scan3;30 N\nscan2;20 N\nscan1;10 N\n")
+    picker.read_loads.click()
+    assert dock.setup.request().loads == ["10 N", "20 N", "30 N"]
 
 
 def test_the_scans_of_another_test_are_not_ticked(model, dock):

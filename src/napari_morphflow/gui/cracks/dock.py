@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 from napari import Viewer
 from qtpy.QtCore import QSignalBlocker, QSize
-from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QLabel, QProgressBar, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QLabel, QProgressBar, QVBoxLayout
 
 from napari_morphflow.analysis.cracks.model import deformed_position
 from napari_morphflow.gui import dialogs
 from napari_morphflow.gui.cracks.layers import CrackLayers
 from napari_morphflow.gui.cracks.plot import CrackPlot
 from napari_morphflow.gui.cracks.table import CrackTable
-from napari_morphflow.gui.view.layers import unwrapped
+from napari_morphflow.gui.docks import Dock
 from napari_morphflow.gui.view.run_view import RunFollower
 from napari_morphflow.gui.widgets import (
     Message,
@@ -43,10 +43,10 @@ from napari_morphflow.pipeline.exports.crack_table import export_crack_table
 from napari_morphflow.pipeline.result import Result
 
 
-class CrackDock(QWidget):
+class CrackDock(Dock):
     def __init__(self, napari_viewer: Viewer) -> None:
-        super().__init__()
-        viewer = unwrapped(napari_viewer)
+        super().__init__(napari_viewer)
+        viewer = self._viewer
         self._run = RunFollower(viewer, self)
         self.layers: CrackLayers | None = None
         self._searched: list[Result] = []
@@ -92,7 +92,7 @@ class CrackDock(QWidget):
         self.in_3d = check_box("3D surface", "Show the cracks alone, as surfaces to turn around.")
         self.quantity = narrow_combo("What to plot for each crack.")
         set_choices(self.quantity, [(title, name) for name, title in QUANTITIES.items()])
-        self.against = narrow_combo("The plot's horizontal axis. Loads are typed before the run.")
+        self.against = narrow_combo("The plot's horizontal axis. Loads are typed in the Run dock.")
         self.plot = CrackPlot(viewer)
         self.table_button = button("Export table…", "Save every stage as CSV.", self._export_table)
         self.plot_button = button("Export plot…", "Save as PNG, SVG or PDF.", self._export_plot)
@@ -219,7 +219,7 @@ class CrackDock(QWidget):
         if self._run.view is not None and any(cracks := self._cracks):
             loads = loads_of(cracks) if self.against.currentData() == "load" else None
             curves = growth(cracks, self.quantity.currentData(), self._plotted())
-            self.plot.draw(curves, loads, self._chosen)
+            self.plot.draw(curves, loads, cracks[0].load_unit, self._chosen)
             self.plot.mark(self._run.view.stage)
         self._remember()
 

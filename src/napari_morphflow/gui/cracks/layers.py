@@ -11,8 +11,9 @@ from qtpy.QtCore import QObject, Signal
 from napari_morphflow.analysis.cracks.model import raster
 from napari_morphflow.analysis.cracks.surface import Surface
 from napari_morphflow.core import lazy
-from napari_morphflow.gui.plot_style import curve_colour
+from napari_morphflow.gui.plot_style import crack_colour
 from napari_morphflow.gui.view.colours import overlay_colours
+from napari_morphflow.gui.view.layers import show_colour_bar
 from napari_morphflow.gui.view.run_view import RunView
 from napari_morphflow.gui.worker import Job
 from napari_morphflow.pipeline.cracks import Cracks
@@ -72,7 +73,7 @@ class CrackLayers(QObject):
         if stages and self.colour_by != "number":
             name = f"Crack {self.colour_by} ({stages[0].unit})"
             style = _style(stages, self.colour_by)
-            self._show(MAP, "image", self.colour_by, name=name, **style).colorbar.visible = True
+            show_colour_bar(self._show(MAP, "image", self.colour_by, name=name, **style))
         else:
             view.layers.remove(MAP)
         self._make_way(any(stages))
@@ -89,7 +90,8 @@ class CrackLayers(QObject):
     def _show_labels(self, stages: Sequence[Cracks]) -> None:
         highest = max((row.number for stage in stages for row in stage.table), default=1)
         # Each crack has the colour of its curve in the plot.
-        colours = CyclicLabelColormap(colors=["transparent", *map(curve_colour, range(highest))])
+        listed = [crack_colour(number) for number in range(1, highest + 1)]
+        colours = CyclicLabelColormap(colors=["transparent", *listed])
         self._show(LABELS, "labels", "number", name="Cracks", colormap=colours).editable = False
 
     def select(self, number: int) -> None:
@@ -137,7 +139,7 @@ class CrackLayers(QObject):
             **_style(stages, shown),
             **view.layer_options(),
         )
-        layer.colorbar.visible = True
+        show_colour_bar(layer)
         if entering:
             view.viewer.reset_view()
             view.viewer.scene.camera.angles = (-10, 20, 50)

@@ -6,7 +6,8 @@ from typing import Any
 import pyqtgraph as pg
 from qtpy.QtCore import Qt
 
-from napari_morphflow.gui.plot_style import ThemedPlot, curve_colour, curve_pen
+from napari_morphflow.gui.plot_style import ThemedPlot, crack_colour
+from napari_morphflow.io.loads import load_title
 from napari_morphflow.pipeline.exports.crack_growth import Growth
 
 
@@ -24,7 +25,9 @@ class CrackPlot(ThemedPlot):
         # Cracks grow toward the upper right.
         self.legend.setOffset((6, 4))
 
-    def draw(self, growth: Growth, loads: Sequence[float] | None, chosen: int | None) -> None:
+    def draw(
+        self, growth: Growth, loads: Sequence[float] | None, unit: str, chosen: int | None
+    ) -> None:
         """Draw against `loads`, or with None against the positions of the stage slider."""
         for curve in self.curves.values():
             self.removeItem(curve)
@@ -34,16 +37,16 @@ class CrackPlot(ThemedPlot):
             self.curves[number] = self.plot(
                 list(self._places),
                 values,
-                pen=curve_pen(number - 1, width=3 if number == chosen else 1),
+                pen=pg.mkPen(crack_colour(number), width=3 if number == chosen else 1),
                 symbol="o",
                 symbolSize=6,
                 symbolPen=None,
-                symbolBrush=curve_colour(number - 1),
+                symbolBrush=crack_colour(number),
             )
         every = len(self._places) // 10 + 1
         ticks = None if loads else [[(place, str(place)) for place in self._places[::every]]]
         self.getAxis("bottom").setTicks(ticks)
-        self.set_axis_titles("Load" if loads else "Stage", growth.title)
+        self.set_axis_titles(load_title(unit) if loads else "Stage", growth.title)
         self.set_legend([(curve, f"Crack {number}") for number, curve in self.curves.items()])
         values = [0.0, *(value for curve in growth.curves.values() for value in curve)]
         self.setYRange(min(values), max(values), padding=0.06)

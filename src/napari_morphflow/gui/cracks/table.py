@@ -5,7 +5,7 @@ from qtpy.QtGui import QColor
 from qtpy.QtWidgets import QAbstractItemView, QHeaderView, QTableWidget, QTableWidgetItem
 
 from napari_morphflow.analysis.cracks.table import area_unit, rounded_text
-from napari_morphflow.gui.plot_style import curve_colour
+from napari_morphflow.gui.plot_style import crack_colour
 from napari_morphflow.gui.widgets import plain_tooltip
 from napari_morphflow.pipeline.cracks import CrackRow, Cracks
 
@@ -91,7 +91,7 @@ class _Cell(QTableWidgetItem):
         self.setTextAlignment(Qt.AlignmentFlag.AlignRight | Qt.AlignmentFlag.AlignVCenter)
         if name == "number":
             self.setText(str(self._value))
-            self.setData(Qt.ItemDataRole.DecorationRole, QColor(curve_colour(self._value - 1)))
+            self.setData(Qt.ItemDataRole.DecorationRole, QColor(crack_colour(self._value)))
         elif name == "tilt":
             self.setText(f"{self._value:.0f}")
             self.setToolTip(plain_tooltip(f"Azimuth {crack.azimuth:.0f}°, from x toward y"))

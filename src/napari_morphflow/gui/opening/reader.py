@@ -1,16 +1,21 @@
 """Drag and drop: scans and saved runs as layers."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from napari import current_viewer
 from napari.utils.notifications import show_info
 
+from napari_morphflow.core.monitor import Cancelled
+from napari_morphflow.gui.docks import open_dock
 from napari_morphflow.gui.opening.dropped_run import read_run
 from napari_morphflow.gui.opening.raw_form import ask_for_raw
 from napari_morphflow.gui.view.scan_layers import LayerData, scan_layer
 from napari_morphflow.io.read import SUFFIXES, read_volume
 from napari_morphflow.io.readers.raw import UnknownLayout
+from napari_morphflow.io.scan_series import ScanSeries, open_series
 from napari_morphflow.io.store.folder import is_run
 from napari_morphflow.io.volume import Volume
 
@@ -28,7 +33,9 @@ def read_layers(path: str | Sequence[str]) -> list[LayerData]:
     for item in _paths(path):
         if is_run(item):
             read_run(item)
-        elif volume := _read_or_ask(item):
+        elif item.is_dir() and len((test := _read_test(item)).scans) != 1:
+            layers += _test_layers(test, item)
+        elif volume := test.scans[0] if item.is_dir() else _read_or_ask(item):
             layers.append(scan_layer(volume))
             if volume.notes:
                 # The invisible space keeps napari from reading a name as markup.
@@ -36,6 +43,43 @@ def read_layers(path: str | Sequence[str]) -> list[LayerData]:
             if volume.voxel_size and (viewer := current_viewer()):
                 viewer.canvas.overlays.scale_bar.visible = True
     return layers or NO_LAYERS
+
+
+def _read_test(folder: Path) -> ScanSeries:
+    """Read a folder's scans. For bare raw files the user confirms the layout once, or cancels."""
+    layout: dict[str, Any] = {}
+
+    def read(path: Path) -> Volume:
+        if path.is_dir():
+            return read_volume(path)
+        if layout:
+            with suppress(UnknownLayout):
+                if "shape" not in (described := read_volume(path)).options:
+                    return described
+            return read_volume(path, **layout)
+        if (volume := _read_or_ask(path)) is None:
+            raise Cancelled
+        layout.update(volume.options if "shape" in volume.options else {})
+        return volume
+
+    try:
+        return open_series(folder, read)
+    except Cancelled:
+        return ScanSeries(scans=[], labels=[], loads=[], notes=[])
+
+
+def _test_layers(test: ScanSeries, folder: Path) -> list[LayerData]:
+    """Show only the reference, and tell the Run dock that it is one."""
+    layers = [scan_layer(scan) for scan in test.scans]
+    for (_, options, _), load in zip(layers, [None, *test.loads], strict=False):
+        options["metadata"] |= {"series": str(folder), "load": load}
+        options["visible"] = False
+    for _, options, _ in layers[:1]:
+        options["metadata"] |= {"is_new_reference": True, "series_notes": tuple(test.notes)}
+        options["visible"] = True
+    if layers and (viewer := current_viewer()):
+        open_dock(viewer, "Run")
+    return layers
 
 
 def _paths(path: str | Sequence[str]) -> list[Path]:

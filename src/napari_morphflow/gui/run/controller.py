@@ -12,18 +12,25 @@ from qtpy.QtWidgets import QWidget
 from napari_morphflow.core.blocks import Box, VoxelSize
 from napari_morphflow.gui import dialogs
 from napari_morphflow.gui.run.request import Machine, RunRequest, refine_on
+from napari_morphflow.gui.unsaved import forget_unsaved_marks
 from napari_morphflow.gui.view.map_layers import MapLayers
 from napari_morphflow.gui.view.placement import Placement
-from napari_morphflow.gui.view.run_view import METADATA_KEY, RunView
-from napari_morphflow.gui.view.scan_layers import rescale
+from napari_morphflow.gui.view.run_view import METADATA_KEY, RunView, work_of
+from napari_morphflow.gui.view.scan_layers import rescale, scans_in
 from napari_morphflow.gui.view.state import Pose, restore, state_of
 from napari_morphflow.gui.worker import Job, Work
 from napari_morphflow.io.store.folder import UnfinishedRun
+from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.levels import level_of, step_of
 from napari_morphflow.pipeline.result import Result
-from napari_morphflow.pipeline.saved.run import SavedRun, open_run, save
+from napari_morphflow.pipeline.saved.records import with_scans
+from napari_morphflow.pipeline.saved.run import SavedRun, open_run, save, scans_among
+from napari_morphflow.pipeline.series_inputs import checked_loads
+from napari_morphflow.pipeline.stage_names import named, named_like
+from napari_morphflow.synthetic import sample_series
 
 Remedy = Callable[[Exception | None], bool]  # Tells whether it has dealt with a job's error
+_LARGEST_SAMPLE = 160  # voxels along an edge
 
 
 class Controller(QObject):
@@ -32,6 +39,7 @@ class Controller(QObject):
     said = Signal(str)
     warned = Signal(str)
     began = Signal()  # A new run took over the view.
+    measured = Signal()
     opened = Signal()
 
     def __init__(self, view: RunView, dock: QWidget) -> None:
@@ -39,7 +47,6 @@ class Controller(QObject):
         self.view = view
         self.job = Job(dock)
         self.maps = MapLayers(view, dock)
-        self.path: Path | None = None
         self.missing_scans: list[str] = []
         self._request: RunRequest | None = None
         self._has_begun = self._is_part = False
@@ -73,10 +80,12 @@ class Controller(QObject):
         """Save the run on view, over any run at `path`."""
         view = self.view
         stages, cracks, lines = view.stages, view.cracks or [], list(view.scanlines)
-        state = state_of(view)
+        state, work = state_of(view), view.work()
 
         def saved(_: None) -> None:
-            self.path, self._is_part = path, False
+            self._is_part = False
+            view.mark_saved(path, work)
+            forget_unsaved_marks(view.viewer)
             self.said.emit(f"Saved as {path}.")
 
         self._start(
@@ -97,17 +106,36 @@ class Controller(QObject):
                 self.open(path, in_part=True)
             return wanted
 
+        at_hand = [scan.volume() for scan in scans_in(self.view.viewer) if scan.is_volume]
         self._start(
-            lambda _: open_run(path, partial=in_part),
+            lambda _: _open_with(path, in_part, at_hand),
             lambda run: self._on_opened(run, path),
             finished_part_if_wanted,
         )
 
-    def locate_scans(self, scans: Path | Sequence[Any]) -> None:
-        """Give the opened run its scans again: their folder, or all of them in order."""
-        path, in_part = self.path, self._is_part
+    def locate_scans(self, scans: Path | Sequence[Any], size: VoxelSize | None = None) -> None:
+        """Give the opened run its scans again: their folder, or all of them in order.
+
+        With `size`, the run takes that voxel size.
+        """
+        path, in_part = self.view.path, self._is_part
         if path is not None:
-            self._start(lambda _: open_run(path, scans=scans, partial=in_part), self._on_located)
+            self._start(
+                lambda _: open_run(path, scans=scans, partial=in_part),
+                partial(self._on_located, size=size),
+            )
+
+    def rename(self, names: Sequence[tuple[str, str]]) -> None:
+        """Give each stage on view a label and a load, as typed. Nothing is computed again."""
+        view = self.view
+        loads, unit = checked_loads([load for _, load in names])
+        wanted = [(label, load, unit) for (label, _), load in zip(names, loads, strict=True)]
+        if wanted != [(stage.label, stage.load, stage.load_unit) for stage in view.stages]:
+            stages = [
+                named(stage, label=label, load=load, load_unit=unit)
+                for stage, (label, load, _) in zip(view.stages, wanted, strict=True)
+            ]
+            view.set_stages(stages, view.cracks and named_like(view.cracks, stages))
 
     def resize(self, name: str, before: Placement, after: Placement) -> None:
         """Pass a typed voxel size on to the results, whose fields are in voxels and stay valid."""
@@ -125,10 +153,11 @@ class Controller(QObject):
 
     def show(self, stages: Sequence[Result], axis: int) -> None:
         """Show results that a script has computed, in slices along `axis`."""
-        self.path, self.missing_scans = None, []
+        self.missing_scans = []
         self._pose = Pose(len(stages), [size // 2 for size in stages[0].shape], axis)
         self.view.begin(Placement.of_voxel_size(stages[0].voxel_size), len(stages) > 1)
         self.view.set_stages(stages)
+        self.view.mark_saved(None)  # The script has them.
         self.opened.emit()
 
     def _start(
@@ -159,8 +188,9 @@ class Controller(QObject):
         if request is None:
             return
         if not self._has_begun:
-            self._has_begun, self.path, self.missing_scans = True, None, []
+            self._has_begun, self.missing_scans = True, []
             view.begin(request.placement, request.has_stage_axis)
+            view.state["mask_is_drawn"] = request.mask is None
             self.maps.choose(step=None)
             self.began.emit()
         # Follow the run from stage to stage, unless the user has gone back to look at one.
@@ -176,10 +206,13 @@ class Controller(QObject):
 
     def _on_measured(self, stages: list[Result]) -> None:
         # Those on disk are no longer growing, so their multiscale levels can be shown.
-        if self._request is not None and self._request.machine.output is not None:
-            self.path = self._request.machine.output
+        path = None if self._request is None else self._request.machine.output
+        if path is not None:
             self.view.set_stages(stages)
-        self.said.emit("Done." if self.path is None else f"Done, and saved as {self.path}.")
+            self.view.mark_saved(path, work_of(stages))
+            forget_unsaved_marks(self.view.viewer)
+        self.said.emit("Done." if path is None else f"Done, and saved as {path}.")
+        self.measured.emit()
 
     def _on_refined(self, stages: list[Result]) -> None:
         self.view.set_stages(stages)
@@ -187,18 +220,25 @@ class Controller(QObject):
         self.said.emit("Refined.")
 
     def _on_opened(self, run: SavedRun, path: Path) -> None:
-        self.path, self.missing_scans = path, run.missing_scans
+        self.missing_scans = run.missing_scans
         self._is_part, self._pose = not run.complete, restore(self.view, run)
+        self.view.mark_saved(path)
         self._pose.take(self.view)  # At once too, or the scanlines would ride along later.
         self.opened.emit()
         self.said.emit(f"Opened {path}." if run.complete else f"Opened a part of {path}.")
 
-    def _on_located(self, run: SavedRun) -> None:
+    def _on_located(self, run: SavedRun, size: VoxelSize | None) -> None:
         view, self.missing_scans = self.view, run.missing_scans
         if len(run.stages) < len(view.stages):
-            self.warned.emit(f"{self.path} has changed since it was opened. Open it again.")
+            self.warned.emit(f"{view.path} has changed since it was opened. Open it again.")
             return
-        view.set_stages(run.stages[: len(view.stages)], view.cracks)
+        pairs = zip(view.stages, run.stages, strict=False)
+        stages = [with_scans(own, found.reference, found.deformed) for own, found in pairs]
+        size = size or stages[0].voxel_size
+        cracks = view.cracks if size == stages[0].voxel_size else None
+        if size != view.placement.voxel_size:
+            view.placement = Placement.of_voxel_size(size)
+        view.set_stages([_with_voxel_size(stage, size) for stage in stages], cracks)
         self.opened.emit()
         self.said.emit("Some scans are not there." if run.missing_scans else "Found the scans.")
 
@@ -228,6 +268,17 @@ class Controller(QObject):
     def _move_sliders(self) -> None:
         if self._pose is not None and self._pose.take(self.view):
             self._pose = None
+
+
+def _open_with(path: Path, in_part: bool, at_hand: list[Volume]) -> SavedRun:
+    """Open a run. Scans that came from no file may be among the layers, or be the sample's."""
+    run = open_run(path, partial=in_part)
+    if not run.missing_scans:
+        return run
+    scans, shape = scans_among(path, at_hand, in_part), run.stages[0].shape
+    if not all(scans) and len(set(shape)) == 1 and shape[0] <= _LARGEST_SAMPLE:
+        scans = scans_among(path, [*at_hand, *sample_series(shape[0]).scans], in_part)
+    return open_run(path, scans=scans, partial=in_part) if any(scans) else run
 
 
 def _with_voxel_size(result: Result, size: VoxelSize | None) -> Result:

@@ -4,34 +4,35 @@ from pathlib import Path
 
 from napari import Viewer
 from qtpy.QtCore import QSize
-from qtpy.QtWidgets import QProgressBar, QTabWidget, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QProgressBar, QTabWidget, QVBoxLayout
 
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.gui import dialogs
-from napari_morphflow.gui.docks import open_dock
+from napari_morphflow.gui.docks import Dock, open_dock
 from napari_morphflow.gui.run.controller import Controller
 from napari_morphflow.gui.run.export_menu import ExportButton
 from napari_morphflow.gui.run.pyramid_controls import PyramidControls
 from napari_morphflow.gui.run.result_panel import ResultPanel
 from napari_morphflow.gui.run.setup_panel import SetupPanel
-from napari_morphflow.gui.view.layers import unwrapped
+from napari_morphflow.gui.view.drawn_regions import to_records
 from napari_morphflow.gui.view.run_view import RunView, run_view_of
 from napari_morphflow.gui.view.scan_layers import make_way
 from napari_morphflow.gui.widgets import Message, button, folded, row, scrolling
+from napari_morphflow.pipeline.series_inputs import checked_loads
 
 _SCANS, _RESULT = 0, 1
 _PROGRESS_STEPS = 1000
 
 
-class RunDock(QWidget):
+class RunDock(Dock):
     """Two pages, for the scans and for the result, above the controls of the job in hand."""
 
     def __init__(self, napari_viewer: Viewer) -> None:
-        super().__init__()
-        self._viewer = viewer = unwrapped(napari_viewer)
+        super().__init__(napari_viewer)
+        viewer = self._viewer
         self.view = run_view_of(viewer) or RunView(viewer)
         self.controller = controller = Controller(self.view, self)
-        self.setup = SetupPanel(viewer)
+        self.setup = SetupPanel(viewer, self)
         self.pyramid = PyramidControls(viewer, self.setup, self)
         self.result = ResultPanel(controller, self, self._locate_folder, self._use_picked_scans)
         self.pages = QTabWidget()
@@ -63,10 +64,15 @@ class RunDock(QWidget):
         controller.said.connect(self.status.say)
         controller.job.started.connect(self._on_start)
         controller.job.progressed.connect(self._on_progress)
-        controller.began.connect(self._on_new_run)
+        controller.began.connect(self._on_began)
         controller.opened.connect(self._on_opened)
         self.setup.picker.resized.connect(controller.resize)
         self.result.refine.requested.connect(self._refine)
+        self.setup.picker.stages.renamed.connect(self._pass_on_names)
+        controller.measured.connect(self._pass_on_names)
+        self.setup.regions.changed.connect(self._pass_on_regions)
+        if self.view.stages:  # The dock was closed, and is opened again.
+            self.setup.restore(self.view)
         self._enable()
         self.pages.setCurrentIndex(_RESULT if self.view.stages else _SCANS)
 
@@ -76,14 +82,36 @@ class RunDock(QWidget):
     def open(self, path: Path) -> None:
         if self.controller.job.running:
             self.status.warn(f"{path} was not opened. Wait for the job in hand, or cancel it.")
-        else:
+        elif self._may_replace_run():
             self.controller.open(path)
 
     def _run(self) -> None:
         try:
-            self.controller.run(self.setup.request())
+            request = self.setup.request()
+            checked_loads(request.loads)
         except ValueError as error:
             self.status.warn(str(error))
+            return
+        if self._may_replace_run():
+            self.controller.run(request)
+
+    def _may_replace_run(self) -> bool:
+        question = "The run on view is not saved, or has changed since it was. Replace it?"
+        return not self.view.is_unsaved or dialogs.confirm(self, question)
+
+    def _pass_on_names(self) -> None:
+        """What is typed during a run is passed on when it ends."""
+        if not self.controller.job.running:
+            try:
+                self.controller.rename(self.setup.names_of(self.view.stages))
+            except ValueError as error:
+                self.status.warn(str(error))
+
+    def _pass_on_regions(self) -> None:
+        scan, stages = self.setup.picker.reference_scan, self.view.stages
+        if scan and stages and stages[0].reference and scan.shows(stages[0].reference):
+            self.view.state["regions"] = to_records(self.setup.regions.drawn)
+            self.view.marks_changed.emit()
 
     def _refine(self, boxes: list[Box] | None) -> None:
         self.controller.refine(boxes, self.setup.machine())
@@ -98,7 +126,7 @@ class RunDock(QWidget):
             self.open(path)
 
     def _save(self) -> None:
-        path = dialogs.choose_run_name(self, "Save the run", self.controller.path)
+        path = dialogs.choose_run_name(self, "Save the run", self.view.path)
         if path and (not path.exists() or dialogs.confirm(self, f"{path} exists. Replace it?")):
             self.controller.save(path)
 
@@ -108,7 +136,9 @@ class RunDock(QWidget):
 
     def _use_picked_scans(self) -> None:
         try:
-            self.controller.locate_scans(self.setup.request().scans)
+            scans = self.setup.request().scans
+            size = self.setup.picker.typed_size or self.view.stages[0].voxel_size
+            self.controller.locate_scans(scans, size or scans[0].voxel_size)
         except ValueError as error:
             self.status.warn(str(error))
 
@@ -122,14 +152,19 @@ class RunDock(QWidget):
         if message and self.cancel_button.isEnabled() and message != self.status.text():
             self.status.say(message)
 
-    def _on_new_run(self) -> None:
+    def _on_began(self) -> None:
+        self.view.state["regions"] = to_records(self.setup.regions.drawn)
+        self._show_result()
+
+    def _show_result(self) -> None:
         make_way(self._viewer)
         self.pages.setTabEnabled(_RESULT, True)
         self.pages.setCurrentIndex(_RESULT)
 
     def _on_opened(self) -> None:
-        self.setup.restore(self.view.stages, self.view.placement)
-        self._on_new_run()
+        self.setup.picker.typed_size = None
+        self.setup.restore(self.view)
+        self._show_result()
         for name, wanted in (("Cracks", self.view.cracks), ("Scanlines", self.view.scanlines)):
             if wanted:
                 open_dock(self._viewer, name)

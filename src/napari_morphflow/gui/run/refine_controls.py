@@ -10,7 +10,14 @@ from napari_morphflow.core.blocks import Box, Shape
 from napari_morphflow.gui.scanlines.drawing import place
 from napari_morphflow.gui.view.map_data import has_scans
 from napari_morphflow.gui.view.run_view import RunView
-from napari_morphflow.gui.widgets import Message, button, column, plain_tooltip, row
+from napari_morphflow.gui.widgets import (
+    Message,
+    button,
+    column,
+    drawing_tools_loading,
+    plain_tooltip,
+    row,
+)
 from napari_morphflow.pipeline.result import Result
 
 _REFINED = "Full resolution inside the green outline. Elsewhere this is the preview."
@@ -65,7 +72,8 @@ class RefineControls(QWidget):
         layer = view.layers.get("boxes")
         if layer is None:
             options = style | view.placement.layer_options()
-            layer = view.layers.show("boxes", "shapes", [], name="Box to refine", **options)
+            with drawing_tools_loading(self.message):
+                layer = view.layers.show("boxes", "shapes", [], name="Box to refine", **options)
         layer.data, self._drawn_on = [], view.stages
         place(layer, view.placement, view.viewer.layers.units)
         view.viewer.dims.ndisplay = 2

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from napari_morphflow.core.blocks import Array, Box
+from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.monitor import Monitor, phase
 from napari_morphflow.gui.view.placement import Placement
 from napari_morphflow.io.volume import Volume
@@ -12,8 +12,10 @@ from napari_morphflow.pipeline.cracks import Cracks, track_cracks
 from napari_morphflow.pipeline.engine.resources import needs_store
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.refine_series import boxes_around, previews_of, refine_series
+from napari_morphflow.pipeline.regions import Region
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.series import estimate_series
+from napari_morphflow.pipeline.window import window_of
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,8 +32,9 @@ class Machine:
 class RunRequest:
     scans: list[Volume]
     labels: list[str]
-    loads: list[float | None]
-    mask: Array | None
+    loads: list[str]
+    mask: Volume | None
+    regions: list[Region]
     parameters: Parameters
     machine: Machine
     placement: Placement
@@ -50,6 +53,7 @@ class RunRequest:
                 memory_limit=self.machine.memory_limit,
                 scheduler=self.machine.scheduler,
                 monitor=monitor,
+                regions=self.regions,
             )
         )
 
@@ -78,6 +82,7 @@ def refine_on(
 def _refined_path(stages: Sequence[Result], machine: Machine) -> Path | None:
     """Return a place beside the preview's, if full resolution would not fit in memory."""
     full, path = stages[0].parameters.replace(end_level=0), machine.output
-    if path is None or not needs_store(stages[0].shape, full, len(stages), machine.memory_limit):
+    shape = (window_of(stages[-1]) or Box.whole(stages[0].shape)).shape
+    if path is None or not needs_store(shape, full, len(stages), machine.memory_limit):
         return None
     return path.with_stem(f"{path.stem}-refined")

@@ -5,14 +5,23 @@ from collections.abc import Sequence
 
 from napari.components import ViewerModel
 from napari.layers import Layer
-from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QWidget
+from qtpy.QtCore import QSignalBlocker, Signal
+from qtpy.QtWidgets import QComboBox, QWidget
 
 from napari_morphflow.core.blocks import VoxelSize
+from napari_morphflow.gui import dialogs
 from napari_morphflow.gui.run.stage_table import StageRow, StageTable
 from napari_morphflow.gui.view.layers import slice_along
 from napari_morphflow.gui.view.placement import Placement
-from napari_morphflow.gui.view.scan_layers import Scan, masks_in, scans_in, set_voxel_size
+from napari_morphflow.gui.view.scan_layers import (
+    Scan,
+    in_loading_order,
+    mask_step,
+    masks_in,
+    rescale,
+    scans_in,
+    set_voxel_size,
+)
 from napari_morphflow.gui.widgets import (
     Message,
     button,
@@ -24,9 +33,12 @@ from napari_morphflow.gui.widgets import (
     row,
     set_choices,
 )
+from napari_morphflow.io.load_table import read_loads
+from napari_morphflow.io.stage_order import OPEN_ORDER, loading_order
 
 _NO_SCANS = "Drop your scans on napari, or try File > Open Sample > Cracking concrete."
 _NO_SIZE = "The reference states no voxel size. Type it above, or results will be in voxels."
+_OPEN_ORDER = f"{OPEN_ORDER}. Check it, and the reference."
 
 
 class ScanPicker(QWidget):
@@ -37,29 +49,34 @@ class ScanPicker(QWidget):
         super().__init__()
         self._viewer = viewer
         self._shown_size = ""
+        self.typed_size: VoxelSize | None = None
+        self._has_chosen = False  # Until then, the reference follows the names.
         self.reference = narrow_combo("The scan before loading. All maps lie on it.")
         self.stages = StageTable()
         self.earlier = button("Earlier", "Move the selected stage up.", lambda: self._move(-1))
         self.later = button("Later", "Move the selected stage down.", lambda: self._move(1))
+        self.read_loads = button("Loads…", "Read the loads from a CSV file.", self._read_loads)
         self.mask_layer = narrow_combo(
-            "A layer that is not zero in the specimen. Without one, air is found and left out."
+            "A layer that is not zero in the specimen. It may be painted on a few slices only. "
+            "Without one, the specimen is found."
         )
         self.voxel_size = line_edit(
             "not known", "The edge of a voxel in µm: one number, or three for z, y and x."
         )
         self.notes = Message()
 
-        self._order = row(self.earlier, self.later)
+        self._order = row(self.earlier, self.later, self.read_loads)
         column(
             self,
             labelled(("Reference", self.reference)),
             self.stages,
             self._order,
-            labelled(("Mask", self.mask_layer), ("Voxel size (µm)", self.voxel_size)),
+            labelled(("Voxel size (µm)", self.voxel_size)),
             self.notes,
         )
 
-        self.reference.currentIndexChanged.connect(self.refresh)
+        self.reference.currentIndexChanged.connect(self._on_reference)
+        self.stages.complained.connect(self.notes.warn)
         self.mask_layer.currentIndexChanged.connect(self.refresh)
         self.stages.changed.connect(self._describe)
         self.voxel_size.editingFinished.connect(self._on_size_typed)
@@ -79,10 +96,12 @@ class ScanPicker(QWidget):
         layers = [scan.layer for scan in scans if scan] + [self.mask_layer.currentData()]
         return [layer for layer in dict.fromkeys(layers) if layer is not None]
 
-    def choose(self, reference: Scan, stages: Sequence[StageRow]) -> None:
+    def choose(self, reference: Scan, stages: Sequence[StageRow], mask: Layer | None) -> None:
+        self.refresh()
         scans = scans_in(self._viewer)
-        self.mask_layer.setCurrentIndex(0)
-        self.reference.setCurrentIndex(scans.index(reference))
+        _select(self.mask_layer, mask)
+        _select(self.reference, reference)
+        self._has_chosen = self.stages.is_ordered = True
         others = [scan for scan in scans if all(scan != stage.scan for stage in stages)]
         self.stages.rows = [*stages, *(StageRow(scan, used=False) for scan in others)]
         self.refresh()
@@ -95,16 +114,15 @@ class ScanPicker(QWidget):
         before = Placement.of_layer(scan.layer).voxel_size
         if size is None or self.voxel_size.text() == self._shown_size:
             size = before
+        else:
+            self.typed_size = size
         if size is not None:
-            alike = [
-                layer
-                for layer in masks_in(self._viewer)
-                if layer.ndim >= 3
-                and (layer in self.layers or Scan(layer).shape == scan.shape)
-                and Placement.of_layer(layer).voxel_size in (None, before)
-            ]
+            alike = self._alike(scan)
             dims = self._viewer.dims
             steps, placement = dims.current_step, Placement.of_layer(scan.layer)
+            for layer in masks_in(self._viewer):
+                if mask_step(layer) > 1 and size != before:
+                    rescale(layer, placement, size)
             set_voxel_size(alike, size)
             if size != before:
                 self.resized.emit(scan.name, placement, Placement.of_layer(scan.layer))
@@ -113,9 +131,32 @@ class ScanPicker(QWidget):
         self._shown_size = ""
         self._describe()
 
+    def take_voxel_size(self, size: VoxelSize | None) -> None:
+        """Give the chosen scans the voxel size of the run that they belong to."""
+        if size is not None and (scan := self.reference_scan) is not None:
+            set_voxel_size(self._alike(scan), size)
+
+    def _alike(self, scan: Scan) -> list[Layer]:
+        size = Placement.of_layer(scan.layer).voxel_size
+        return [
+            layer
+            for layer in masks_in(self._viewer)
+            if layer.ndim >= 3
+            and (layer in self.layers or Scan(layer).shape == scan.shape)
+            and mask_step(layer) == 1
+            and Placement.of_layer(layer).voxel_size in (None, size)
+        ]
+
     def refresh(self) -> None:
-        scans, masks = scans_in(self._viewer), masks_in(self._viewer)
+        scans, masks = in_loading_order(scans_in(self._viewer)), masks_in(self._viewer)
         set_choices(self.reference, [(scan.name, scan) for scan in scans])
+        for each in scans:
+            if each.layer.metadata.pop("is_new_reference", False):  # A test was dropped.
+                _select(self.reference, each)
+                _select(self.mask_layer, None)
+                self.stages.rows, self.stages.is_ordered, self._has_chosen = [], False, True
+        if scans and not self._has_chosen:
+            _select(self.reference, scans[0])
         set_choices(self.mask_layer, [("None", None), *((layer.name, layer) for layer in masks)])
         for layer in masks:
             layer.events.scale.connect(self._describe)
@@ -135,6 +176,18 @@ class ScanPicker(QWidget):
         combo = self.mask_layer
         if names != [(combo.itemText(i), combo.itemData(i)) for i in range(1, combo.count())]:
             self.refresh()
+
+    def _on_reference(self) -> None:
+        self._has_chosen = True
+        self.refresh()
+
+    def _read_loads(self) -> None:
+        rows = self.stages.used
+        try:
+            if path := dialogs.choose_file(self, "Read the loads", "Table (*.csv *.tsv *.txt)"):
+                self.stages.set_loads(rows, read_loads(path, [row.scan.name for row in rows]))
+        except (ValueError, OSError) as error:
+            self.notes.warn(str(error))
 
     def _move(self, places: int) -> None:
         self.stages.move_selected(places)
@@ -158,9 +211,22 @@ class ScanPicker(QWidget):
             notes = [_NO_SCANS]
         elif size is None and scan.is_volume:
             notes.insert(0, _NO_SIZE)
-        self.notes.say("\n".join(notes))
+        are_files = len(scans) > 2 and all(each.layer.source.path for each in scans)
+        if are_files and not self.stages.is_ordered and not any(map(_is_doubt, notes)):
+            notes += [_OPEN_ORDER] * bool(loading_order([each.name for each in scans]).doubt)
+        (self.notes.warn if any(map(_is_doubt, notes)) else self.notes.say)("\n".join(notes))
         self._order.setVisible(len(self.stages.rows) > 1)
         self.changed.emit()
+
+
+def _is_doubt(note: str) -> bool:
+    return note.startswith(OPEN_ORDER)
+
+
+def _select(combo: QComboBox, value: object) -> None:
+    with QSignalBlocker(combo):
+        values = [combo.itemData(index) for index in range(combo.count())]
+        combo.setCurrentIndex(values.index(value) if value in values else 0)
 
 
 def read_voxel_size(text: str) -> VoxelSize | None:

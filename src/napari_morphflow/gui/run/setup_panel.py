@@ -10,11 +10,14 @@ from qtpy.QtWidgets import QWidget
 
 from napari_morphflow.gui import dialogs
 from napari_morphflow.gui.run.parameter_form import ParameterForm
+from napari_morphflow.gui.run.region_controls import RegionControls
 from napari_morphflow.gui.run.request import Machine, RunRequest
 from napari_morphflow.gui.run.scan_picker import ScanPicker
 from napari_morphflow.gui.run.stage_table import StageRow
+from napari_morphflow.gui.view.drawn_regions import for_a_run, from_records
 from napari_morphflow.gui.view.placement import Placement
-from napari_morphflow.gui.view.scan_layers import mask_of, open_scan
+from napari_morphflow.gui.view.run_view import RunView
+from napari_morphflow.gui.view.scan_layers import mask_of, open_mask, open_scan
 from napari_morphflow.gui.widgets import (
     Message,
     button,
@@ -27,6 +30,7 @@ from napari_morphflow.gui.widgets import (
     row,
     set_choices,
 )
+from napari_morphflow.io.loads import load_text
 from napari_morphflow.pipeline.engine.resources import (
     Resources,
     check_memory,
@@ -34,8 +38,10 @@ from napari_morphflow.pipeline.engine.resources import (
     needs_store,
 )
 from napari_morphflow.pipeline.levels import step_of
+from napari_morphflow.pipeline.measuring import windows_for
 from napari_morphflow.pipeline.parameter_file import read_parameters, write_parameters
 from napari_morphflow.pipeline.parameters import Parameters
+from napari_morphflow.pipeline.regions import bounds_of
 from napari_morphflow.pipeline.result import Result
 
 _END_LEVELS = (9, 6, 3, 0)
@@ -44,10 +50,12 @@ _END_LEVELS = (9, 6, 3, 0)
 class SetupPanel(QWidget):
     complained = Signal(str)
 
-    def __init__(self, viewer: ViewerModel) -> None:
+    def __init__(self, viewer: ViewerModel, dock: QWidget) -> None:
         super().__init__()
         self._viewer = viewer
         self.picker = ScanPicker(viewer)
+        self.regions = RegionControls(viewer, self.picker, dock)
+        self.region_part = folded("Region and mask", self.regions)
         self.form = ParameterForm()
         self.resolution = narrow_combo(
             "A preview is quick, and shows whether and where the specimen has cracked. "
@@ -69,12 +77,14 @@ class SetupPanel(QWidget):
 
         self._output_row = labelled(("Write to", row(self.output, self.browse)))
         resolution = labelled(("Resolution", self.resolution))
-        column(self, self.picker, resolution, self.memory, self._output_row, self.advanced)
+        parts = (self.memory, self._output_row, self.region_part, self.advanced)
+        column(self, self.picker, resolution, *parts)
 
         self.resolution.currentIndexChanged.connect(self._on_resolution)
         for signal in (
             self.picker.changed,
             self.form.changed,
+            self.regions.changed,
             self.advanced.toggled,
             self.output.textChanged,
             self.memory_limit.editingFinished,
@@ -104,26 +114,49 @@ class SetupPanel(QWidget):
         return RunRequest(
             scans=scans,
             labels=[stage.label or stage.scan.name for stage in stages],
-            loads=[stage.load_value() for stage in stages],
+            loads=[stage.load for stage in stages],
             mask=None if mask is None else mask_of(mask),
+            regions=for_a_run(self.regions.drawn),
             parameters=self.form.parameters(),
             machine=self.machine(),
             placement=Placement.of_layer(reference.layer),
             has_stage_axis=len(stages) > 1 or reference.frame is not None,
         )
 
-    def restore(self, stages: Sequence[Result], placement: Placement) -> None:
-        """Describe the run that gave these results, as far as its scans are at hand."""
+    def restore(self, view: RunView) -> None:
+        """Describe the run on view, as far as its scans are at hand."""
+        stages = view.stages
         self.form.set_parameters(stages[0].parameters)
         volumes = [stages[0].reference, *(stage.deformed for stage in stages)]
-        if None not in volumes:
-            names = ["Reference", *(stage.label or "Deformed" for stage in stages)]
-            reference, *scans = (
-                open_scan(self._viewer, volume, placement, name)
-                for volume, name in zip(filter(None, volumes), names, strict=True)
+        if None in volumes:
+            return
+        names = ["Reference", *(stage.label or "Deformed" for stage in stages)]
+        drawn = from_records(view.state.get("regions", ()))
+        reference, *scans = (
+            open_scan(self._viewer, volume, view.placement, name)
+            for volume, name in zip(filter(None, volumes), names, strict=True)
+        )
+        rows = [StageRow.of(scan, stage) for scan, stage in zip(scans, stages, strict=True)]
+        reference.given["regions"] = drawn
+        mask = None if view.state.get("mask_is_drawn") else stages[0].given_mask
+        self.picker.choose(reference, rows, mask and open_mask(self._viewer, mask, reference))
+        self.picker.take_voxel_size(stages[0].voxel_size)
+        self.regions.refresh()
+
+    def names_of(self, stages: Sequence[Result]) -> list[tuple[str, str]]:
+        """Return the label and the load that the table gives each stage, if it lists its scan."""
+        names = []
+        for stage in stages:
+            rows = (
+                row
+                for row in self.picker.stages.rows
+                if stage.deformed
+                and (row.scan.shows(stage.deformed) or row.scan.name == stage.deformed.name)
             )
-            rows = [StageRow.of(scan, stage) for scan, stage in zip(scans, stages, strict=True)]
-            self.picker.choose(reference, rows)
+            row = next(rows, None)
+            own = stage.label, load_text(stage.load, stage.load_unit)
+            names.append(own if row is None else (row.label or row.scan.name, row.load))
+        return names
 
     def _advanced_part(self) -> QWidget:
         self.defaults = self._setter("Defaults", "Use the default parameters.", Parameters)
@@ -176,7 +209,14 @@ class SetupPanel(QWidget):
         if scan is None or not scan.is_volume or not stages:
             self.memory.say("")
             return False
-        machine, job = self.machine(), (scan.shape, parameters, stages)
+        regions = for_a_run(self.regions.drawn)
+        if 0 in (bounds := bounds_of(regions, scan.shape)).shape:
+            raise ValueError("The region lies outside the scan. Check its slices.")
+        window, _ = windows_for(bounds, scan.shape, parameters)[0]
+        machine, job = self.machine(), (window.shape, parameters, stages)
+        limits = ["the regions"] * bool(regions) + ["the mask"] * (
+            self.picker.mask_layer.currentIndex() > 0
+        )
         on_disk = needs_store(*job, memory_limit=machine.memory_limit)
         to_store = machine.output is not None
         if on_disk and not to_store:
@@ -186,7 +226,8 @@ class SetupPanel(QWidget):
         else:
             check_memory(*job, Resources(machine.memory_limit, machine.scheduler), to_store)
             size = memory_needed(*job, to_store=to_store, memory_limit=machine.memory_limit)
-            self.memory.say(f"Takes about {_size_text(size)} of memory.")
+            limited = f" Limited by {' and '.join(limits)}." if limits else ""
+            self.memory.say(f"Takes about {_size_text(size)} of memory.{limited}")
         return on_disk
 
     def _browse(self) -> None:

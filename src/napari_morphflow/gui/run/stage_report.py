@@ -6,6 +6,8 @@ from napari_morphflow.gui.run.controller import Controller
 from napari_morphflow.gui.view.map_data import has_scans
 from napari_morphflow.gui.widgets import Message, button, column
 from napari_morphflow.gui.worker import Job
+from napari_morphflow.io.loads import load_text
+from napari_morphflow.pipeline.cracks import Cracks, find_cracks
 from napari_morphflow.pipeline.result import Result
 
 _ON_REFERENCE = "This is the reference. Move the stage slider to see the maps."
@@ -26,7 +28,7 @@ class StageReport(QWidget):
         self.quality_job, self.noise_job = Job(dock), Job(dock)
         self.quality_job.succeeded.connect(self.quality.say)
         self.quality_job.failed.connect(self.quality.warn)
-        self.noise_job.succeeded.connect(self.noise.say)
+        self.noise_job.succeeded.connect(self._show_noise)
         self.noise_job.failed.connect(self.noise.warn)
 
         # The warnings are left out, for the top of the page.
@@ -56,11 +58,28 @@ class StageReport(QWidget):
     def _measure_noise(self) -> None:
         stage, gauge = self._view.stages[self._view.stage], self._controller.maps.choice.gauge
         self.noise.say("Measuring the noise floor…")
-        self.noise_job.start(lambda _: stage.noise_floor(gauge=gauge).summary)
+        known = self._view.cracks and self._view.cracks[self._view.stage]
+
+        def measure(_: object) -> tuple[str, str]:
+            cracks = known if isinstance(known, Cracks) else find_cracks(stage)
+            cause = "has cracked" if len(cracks) else "is under load" if stage.load else ""
+            return stage.noise_floor(gauge=gauge).summary, cause
+
+        self.noise_job.start(measure)
+
+    def _show_noise(self, measured: tuple[str, str]) -> None:
+        summary, cause = measured
+        if cause:
+            self.noise.warn(
+                f"This stage {cause}, so these figures include real deformation. For the noise "
+                f"floor, repeat the reference scan without load.\n{summary}"
+            )
+        else:
+            self.noise.say(summary)
 
 
 def _title(stage: Result) -> str:
-    load = "" if stage.load is None else f", at load {stage.load:g}"
+    load = "" if stage.load is None else f", at load {load_text(stage.load, stage.load_unit)}"
     return f"Quality of {stage.label or 'the match'}{load}" if has_scans([stage]) else ""
 
 

@@ -5,10 +5,14 @@ from dataclasses import dataclass
 from typing import Self
 
 from qtpy.QtCore import QSignalBlocker, Qt, Signal
-from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem
+from qtpy.QtGui import QKeyEvent, QKeySequence
+from qtpy.QtWidgets import QApplication, QHeaderView, QTableWidget, QTableWidgetItem
 
 from napari_morphflow.gui.view.scan_layers import Scan, likely_stages
-from napari_morphflow.gui.widgets import plain_tooltip, read_number
+from napari_morphflow.gui.widgets import plain_tooltip
+from napari_morphflow.io.load_table import table_of_loads
+from napari_morphflow.io.loads import load_text
+from napari_morphflow.io.stage_order import loading_order
 from napari_morphflow.pipeline.result import Result
 
 _VISIBLE_ROWS = 6
@@ -19,29 +23,38 @@ class StageRow:
     scan: Scan
     used: bool = True
     decided: bool = True  # Until the user ticks or unticks it, `used` follows the reference.
-    label: str = ""
-    load: str = ""
+    named_load: str = ""  # The load in the scan's name
+
+    @property
+    def label(self) -> str:
+        return self.scan.given.get("label", "")
+
+    @property
+    def load(self) -> str:
+        return self.scan.given.get("load", self.scan.load or self.named_load)
 
     @classmethod
     def of(cls, scan: Scan, stage: Result) -> Self:
         label = "" if stage.label == scan.name else stage.label
-        return cls(scan, label=label, load=_load_text(stage.load))
-
-    def load_value(self) -> float | None:
-        return read_number(self.load, f"The load of {self.scan.name}")
+        scan.given.update(label=label, load=load_text(stage.load, stage.load_unit))
+        return cls(scan)
 
 
 class StageTable(QTableWidget):
     changed = Signal()
+    renamed = Signal()  # The user has given a label or a load.
+    complained = Signal(str)
 
     def __init__(self) -> None:
         super().__init__(0, 3)
         self.rows: list[StageRow] = []
+        self.is_ordered = False  # by the user, and no longer by the names
         self.setHorizontalHeaderLabels(["Deformed scan", "Label", "Load"])
         self.setToolTip(
             plain_tooltip(
                 "Tick the scans to compare with the reference, in the order of loading. "
-                "Double-click to give a stage a label, or a load in any unit."
+                "Double-click to give a stage a label, or a load such as 10 kN. A column of loads "
+                "from a spreadsheet can be pasted."
             )
         )
         self.setSelectionBehavior(QTableWidget.SelectionBehavior.SelectRows)
@@ -66,19 +79,52 @@ class StageTable(QTableWidget):
         self.rows = [row for row in self.rows if row.scan in scans]
         for index, scan in enumerate(scans):
             if all(row.scan != scan for row in self.rows):
-                load = _load_text(scan.load)
-                self.rows.insert(index, StageRow(scan, decided=False, load=load))
+                self.rows.insert(index, StageRow(scan, decided=False))
+        if not self.is_ordered:
+            self.rows.sort(key=lambda row: scans.index(row.scan))
+        names = [scan.name for scan in (reference, *scans) if scan]
+        loads = dict(zip(names, loading_order(names).loads, strict=True))
         likely = likely_stages(scans, reference) if reference else []
         for row in self.rows:
             row.used = row.used if row.decided else row.scan in likely
+            row.named_load = loads[row.scan.name] or ""
         self.redraw()
 
     def move_selected(self, places: int) -> None:
         old, new = self.currentRow(), self.currentRow() + places
         if old >= 0 and 0 <= new < len(self.rows):
             self.rows.insert(new, self.rows.pop(old))
+            self.is_ordered = True
             self.redraw()
             self.selectRow(new)
+
+    def set_loads(self, rows: Sequence[StageRow], loads: Sequence[str | None]) -> None:
+        for row, load in zip(rows, loads, strict=False):
+            row.scan.give(load=load or "")
+        self.redraw()
+        self.renamed.emit()
+
+    def keyPressEvent(self, event: QKeyEvent | None) -> None:
+        clipboard = QApplication.clipboard()
+        if not (event and clipboard and event.matches(QKeySequence.StandardKey.Paste)):
+            super().keyPressEvent(event)
+            return
+        try:
+            self._paste(clipboard.text())
+        except ValueError as error:
+            self.complained.emit(f"Nothing was pasted. {error}")
+
+    def _paste(self, text: str) -> None:
+        """Fill in the ticked stages from the selected one down."""
+        rows = [row for row in self.rows[max(self.currentRow(), 0) :] if row.used]
+        # A spreadsheet parts its columns by tabs, so a comma is part of a number.
+        lines = [f"{line}\t" for line in text.splitlines()[: len(self.rows) + 10]]
+        loads = [load for _, load in table_of_loads(lines)]
+        if rows == self.used and len(loads) == len(rows) + 1:
+            del loads[0]  # The reference's
+        if len(loads) > len(rows):
+            raise ValueError(f"There are {len(loads)} loads for {len(rows)} ticked stage(s).")
+        self.set_loads(rows, loads)
 
     def redraw(self) -> None:
         with QSignalBlocker(self):
@@ -98,12 +144,7 @@ class StageTable(QTableWidget):
         row = self.rows[cell.row()]
         if cell.column() == 0:
             row.used, row.decided = cell.checkState() == Qt.CheckState.Checked, True
-        elif cell.column() == 1:
-            row.label = cell.text().strip()
         else:
-            row.load = cell.text()
+            row.scan.give(**{"label" if cell.column() == 1 else "load": cell.text().strip()})
+            self.renamed.emit()
         self.changed.emit()
-
-
-def _load_text(load: float | None) -> str:
-    return "" if load is None else f"{load:.12g}"

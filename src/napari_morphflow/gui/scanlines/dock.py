@@ -7,21 +7,21 @@ from napari import Viewer
 from napari.layers import Image
 from qtpy.QtCore import QEvent
 from qtpy.QtGui import QShowEvent
-from qtpy.QtWidgets import QVBoxLayout, QWidget
+from qtpy.QtWidgets import QVBoxLayout
 
 import napari_morphflow as mf
 from napari_morphflow.analysis.scanline import Scanline, points_at
 from napari_morphflow.gui.dialogs import ask_for_file
+from napari_morphflow.gui.docks import Dock
 from napari_morphflow.gui.scanlines.controls import LineControls, PlotControls
 from napari_morphflow.gui.scanlines.curves import CurveMaker, Drawing, subjects, volumes_in
 from napari_morphflow.gui.scanlines.latest import Latest, single_shot
 from napari_morphflow.gui.scanlines.layer import ScanlineLayer
 from napari_morphflow.gui.scanlines.line_set import ScanlineSet
 from napari_morphflow.gui.scanlines.plot import ScanlinePlot
-from napari_morphflow.gui.view.layers import unwrapped
 from napari_morphflow.gui.view.placement import Placement
 from napari_morphflow.gui.view.run_view import RunFollower, RunView, run_view_of
-from napari_morphflow.gui.widgets import Message, button, folded, row
+from napari_morphflow.gui.widgets import Message, button, drawing_tools_loading, folded, row
 
 _STATE = "scanlines"
 _FORMATS = {".csv": "Table", ".png": "Picture", ".svg": "Vector picture", ".pdf": "Document"}
@@ -31,10 +31,10 @@ _SLOW_MS = 300
 _READING = "Reading…"
 
 
-class ScanlineDock(QWidget):
+class ScanlineDock(Dock):
     def __init__(self, napari_viewer: Viewer) -> None:
-        super().__init__()
-        self._viewer = viewer = unwrapped(napari_viewer)
+        super().__init__(napari_viewer)
+        viewer = self._viewer
         self._run = RunFollower(viewer, self)
         self._anchor: Image | None = None  # Before a run, the layer whose voxels the lines count
         self._plotted: Any = None
@@ -194,6 +194,7 @@ class ScanlineDock(QWidget):
         if (view := self._view) is not None and not self._to_restore:
             view.scanlines = list(self.lines.lines)
             view.state[_STATE] = self.plot_controls.state() | {"line": self.lines.index}
+            view.marks_changed.emit()
 
     def _redraw(self) -> None:
         if not self.isVisible() or self._soon.isActive():
@@ -238,7 +239,13 @@ class ScanlineDock(QWidget):
         self._viewer.dims.ndisplay = 2
         # A finer layer can put the slice midway between two voxels, where napari cannot draw.
         self.lines.go_to(self.lines.voxel_at(self._viewer.dims.point))
+        self._load_tools()
         self.layer.take_mouse("add_line")
+
+    def _load_tools(self) -> None:
+        if self.layer.shapes is None:
+            with drawing_tools_loading(self.message):
+                self.layer.take_mouse("pan_zoom")
 
     def _pierce(self) -> None:
         dims = self._viewer.dims
@@ -251,6 +258,7 @@ class ScanlineDock(QWidget):
         axis, ends = self.lines.slice[0], np.array([world, world])
         ends[:, axis - 3] = dims.range[axis - 3][:2]
         start, stop = np.round(self.lines.voxel_at(ends))
+        self._load_tools()
         try:
             self.lines.add(Scanline(start, stop))
         except ValueError:

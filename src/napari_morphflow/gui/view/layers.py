@@ -1,10 +1,11 @@
 """Layers that are updated in place."""
 
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Image, Layer, Vectors
+from napari.layers import Image, Labels, Layer, Points, Shapes, Surface, Vectors
 
 Wrapped = TypeVar("Wrapped")
 
@@ -48,6 +49,8 @@ class LayerSet:
         self._had_window = has_window(viewer)
         self._layers: dict[str, Layer] = {}
         self._asked: dict[str, dict[str, Any]] = {}
+        self._flat: list[Layer] = []  # hidden for the 3D view
+        viewer.dims.events.ndisplay.connect(self._hide_outlines_in_3d, position="first")
 
     @property
     def is_closed(self) -> bool:
@@ -76,7 +79,7 @@ class LayerSet:
             _update(layer, data, options)
             return layer
         layers = self._viewer.layers
-        place = len(layers) if layer is None else layers.index(layer)
+        place = _place_for(kind, layers) if layer is None else layers.index(layer)
         later = {name: options.pop(name) for name in _AFTER_CREATION & options.keys()}
         new = Layer.create(data, {"metadata": dict(self._metadata), **options}, kind)
         for name, value in later.items():
@@ -89,6 +92,7 @@ class LayerSet:
             layers.remove(layer)
             new.name = options.get("name", new.name)  # It was taken until now.
         self._keep_stage_axis_in_front()
+        self._hide_outlines_in_3d()
         return new
 
     def remove(self, key: str) -> None:
@@ -96,11 +100,43 @@ class LayerSet:
             self._viewer.layers.remove(layer)
         self._layers.pop(key, None)
 
+    def adopt(self, key: str, layer: Layer) -> None:
+        self._layers[key] = layer
+
+    def _hide_outlines_in_3d(self) -> None:
+        """napari draws the outline of labels in slices only. In 3D they are a solid block."""
+        if self._viewer.dims.ndisplay == 2:
+            while self._flat:
+                self._flat.pop().visible = True
+            return
+        for layer in self._layers.values():
+            if isinstance(layer, Labels) and layer.contour and layer.visible:
+                layer.visible = False
+                self._flat.append(layer)
+
     def _keep_stage_axis_in_front(self) -> None:
         """Make napari's roll button turn through the three slice directions only."""
         dims = self._viewer.dims
         if dims.ndim > 3:
             dims.rollable = (False,) * (dims.ndim - 3) + (True,) * 3
+
+
+def show_colour_bar(layer: Image | Surface) -> None:
+    """Show a layer's colour bar under its name, which says what the colours mean."""
+    layer.name_overlay.position, layer.name_overlay.order = "top_right", -1
+    layer.name_overlay.visible = layer.colorbar.visible = True
+
+
+def _place_for(kind: str, layers: Sequence[Layer]) -> int:
+    """Put a new volume below what is drawn on top of the other visible volumes."""
+    place = len(layers)
+    if kind in ("image", "labels"):
+        for index, layer in reversed(list(enumerate(layers))):
+            if isinstance(layer, Shapes | Points):
+                place = index
+            elif layer.visible and not getattr(layer, "contour", 0):
+                break
+    return place
 
 
 def has_window(viewer: ViewerModel) -> bool:

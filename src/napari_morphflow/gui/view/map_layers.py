@@ -3,10 +3,13 @@
 from dataclasses import asdict, replace
 from typing import Any
 
-from napari.layers import Layer
+from napari.components import LayerList
+from napari.layers import Image, Layer, Points, Shapes
+from qtpy.compat import isalive
 from qtpy.QtCore import QObject, Signal
 from qtpy.QtWidgets import QWidget
 
+from napari_morphflow.gui.view.layers import show_colour_bar
 from napari_morphflow.gui.view.map_data import Display, LayerPlan, MapChoice, choice_of
 from napari_morphflow.gui.view.run_view import METADATA_KEY, RunView
 from napari_morphflow.gui.worker import Job
@@ -54,7 +57,9 @@ class MapLayers(QObject):
             data, options, kind = layer.as_layer_data_tuple()
             options.update(name=f"{layer.name} kept", metadata={METADATA_KEY: None}, visible=False)
             layers = self.view.viewer.layers
-            layers.insert(layers.index(layer), Layer.create(data, options, kind))
+            kept = Layer.create(data, options, kind)
+            layers.insert(layers.index(layer), kept)
+            show_colour_bar(kept)
 
     def _catch_up(self) -> None:
         # Starting afresh for each of several quick fields would show none of them.
@@ -72,15 +77,31 @@ class MapLayers(QObject):
             before = view.layers.get(key)
             options = plan.options | view.layer_options(plan.step, plan.first_stage)
             layer = view.layers.show(key, plan.kind, plan.data, **options)
+            # Adding a layer lets Qt handle other events, among them the closing of napari.
+            if view.layers.is_closed or not isalive(self):
+                return
             is_new = layer is not before
             if key == "map":
-                layer.colorbar.visible |= is_new
+                if is_new:
+                    show_colour_bar(layer)
                 if self._reveal and not layer.visible:
                     layer.visible = True
                 self._reveal = False
-            if is_new and key == "scan" and (above := view.layers.get("map")) is not None:
-                layers = view.viewer.layers
-                layers.move(layers.index(layer), layers.index(above))
+            if is_new and key == "scan":
+                _sink(layer, view.viewer.layers)
         self.drawn.emit()
         if self._behind:
             self.refresh()
+
+
+def _sink(scan: Layer, layers: LayerList) -> None:
+    """Move the opaque scan below all maps, also those kept from an earlier run, and all lines."""
+    lowest = next(
+        index
+        for index, layer in enumerate(layers)
+        if METADATA_KEY in layer.metadata or isinstance(layer, Shapes | Points)
+    )
+    # The scans are hidden as a run begins. But one that was shown again must not cover it.
+    shown = [i for i, x in enumerate(layers) if x.visible and METADATA_KEY not in x.metadata]
+    covering = [index + 1 for index in shown if isinstance(layers[index], Image)]
+    layers.move(layers.index(scan), max([lowest, *covering]))

@@ -1,6 +1,7 @@
 """One run as a viewer shows it. The docks share it, and talk to each other through it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from qtpy.QtCore import QObject, Signal
 from napari_morphflow.analysis.scanline import Scanline
 from napari_morphflow.gui.view.layers import LayerSet, unwrapped
 from napari_morphflow.gui.view.placement import Placement
+from napari_morphflow.io.store.folder import plain
 from napari_morphflow.pipeline.cracks import Cracks
 from napari_morphflow.pipeline.result import Result
 
 METADATA_KEY = "morphflow"
+_USERS_OWN = ("regions", "report")  # the keys of `state` that are more than a choice of view
 
 
 class RunView(QObject):
@@ -30,6 +33,7 @@ class RunView(QObject):
         has_stage_axis: Whether the layers are 4D.
         scanlines: The lines that are saved with the run. The scanline dock keeps them current.
         state: What else is saved with the run: JSON values, under one key for each dock.
+        path: Where the run was last saved or opened.
         layers: The layers of the run, each under a key.
     """
 
@@ -38,6 +42,7 @@ class RunView(QObject):
     cracks_changed = Signal()
     restored = Signal()  # A saved run was opened: take over `scanlines` and `state`.
     partial_changed = Signal()
+    marks_changed = Signal()  # The scanlines or the regions changed.
 
     def __init__(self, viewer: ViewerModel) -> None:
         super().__init__()
@@ -49,6 +54,8 @@ class RunView(QObject):
         self.scanlines: list[Scanline] = []
         self.state: dict[str, Any] = {}
         self.layers = LayerSet(self.viewer, {METADATA_KEY: _Link(self)})
+        self.path: Path | None = None
+        self._saved: tuple[Any, ...] = ()
         self._cracks: list[Cracks] | None = None
         self._raw = False
         self._position = 0
@@ -57,12 +64,24 @@ class RunView(QObject):
     def begin(self, placement: Placement, has_stage_axis: bool) -> None:
         """Forget the last run."""
         self.placement, self.has_stage_axis = placement, has_stage_axis
+        self.path = None
         self.set_stages([])
 
     def set_stages(self, stages: Sequence[Result], cracks: Sequence[Cracks] | None = None) -> None:
         self.stages, self.partial = list(stages), None
         self.cracks = cracks
         self.changed.emit()
+
+    def work(self) -> tuple[Any, ...]:
+        """Return what would be lost without a save, to compare with later."""
+        return work_of(self.stages, self.cracks, self.scanlines, self.state)
+
+    def mark_saved(self, path: Path | None, work: tuple[Any, ...] | None = None) -> None:
+        self.path, self._saved = path, work or self.work()
+
+    @property
+    def is_unsaved(self) -> bool:
+        return bool(self.stages) and self.work() != self._saved
 
     def set_partial(self, result: Result | None) -> None:
         self.partial = result
@@ -142,6 +161,7 @@ class RunFollower(QObject):
     stage_changed = Signal()
     cracks_changed = Signal()
     restored = Signal()
+    marks_changed = Signal()
 
     def __init__(self, viewer: ViewerModel, dock: QObject) -> None:
         QObject.__init__(self, dock)
@@ -154,13 +174,23 @@ class RunFollower(QObject):
         view = run_view_of(self._viewer)
         if view is None or view is self.view:
             return
-        for name in ("changed", "stage_changed", "cracks_changed", "restored"):
+        for name in ("changed", "stage_changed", "cracks_changed", "restored", "marks_changed"):
             if self.view is not None:
                 getattr(self.view, name).disconnect(getattr(self, name))
             getattr(view, name).connect(getattr(self, name))
         self.view = view
         self.restored.emit()
         self.changed.emit()
+
+
+def work_of(
+    stages: Sequence[Result],
+    cracks: Sequence[Cracks] | None = None,
+    scanlines: Sequence[Scanline] = (),
+    state: Mapping[str, Any] | None = None,
+) -> tuple[Any, ...]:
+    own = [plain((state or {}).get(key)) or None for key in _USERS_OWN]
+    return list(stages), list(cracks or ()), list(scanlines), own
 
 
 def run_view_of(viewer: ViewerModel) -> RunView | None:

@@ -1,5 +1,6 @@
 """Reading scans and masks out of the user's layers."""
 
+import os
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,14 +10,25 @@ import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Labels, Layer
 
-from napari_morphflow.core.blocks import Array, Shape, VoxelSize
+from napari_morphflow.core.blocks import Array, Box, Shape, VoxelSize, grid_shape
+from napari_morphflow.core.lazy import lazy_array, read
+from napari_morphflow.core.monitor import check_cancelled
+from napari_morphflow.gui.unsaved import UNSAVED_KEY
 from napari_morphflow.gui.view.contrast import contrast_limits
 from napari_morphflow.gui.view.placement import Placement
 from napari_morphflow.gui.view.run_view import METADATA_KEY
+from napari_morphflow.gui.view.stage_stack import enlarged
+from napari_morphflow.io.loads import load_text
+from napari_morphflow.io.stage_order import loading_order
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.saved.origins import stage_of
+from napari_morphflow.pipeline.saved.records import mask_checksum
 
 LayerData = tuple[Any, ...]
+
+_GIVEN_KEY = "morphflow_given"
+_MASK_KEY = "morphflow_mask"  # its step, the shape of its scan, and its name in the report
+_LARGEST_PAINTED = 512**3
 
 
 @dataclass(frozen=True)
@@ -35,9 +47,34 @@ class Scan:
         return tuple(self.layer.data.shape[-3:])
 
     @property
-    def load(self) -> float | None:
+    def load(self) -> str:
+        """The load that came with the layer, as text."""
         load = self.layer.metadata.get("load")
-        return float(load) if isinstance(load, int | float) else None
+        return (
+            load_text(load)
+            if isinstance(load, int | float)
+            else load
+            if isinstance(load, str)
+            else ""
+        )
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """What the user has typed or drawn for this scan. In its layer, it outlives the dock."""
+        return self.layer.metadata.setdefault(_GIVEN_KEY, {}).setdefault(self.frame, {})
+
+    def give(self, **values: Any) -> None:
+        self.given.update(values)
+        self.layer.metadata[UNSAVED_KEY] = True
+
+    def shows(self, volume: Volume) -> bool:
+        if not self.is_volume or self.shape != tuple(volume.data.shape):
+            return False
+        own = self.volume()
+        if self.frame is not None:
+            return own.name == volume.name
+        same_file = own.source and (own.source, own.options) == (volume.source, volume.options)
+        return bool(same_file) or own.data is volume.data
 
     @property
     def is_volume(self) -> bool:
@@ -46,7 +83,8 @@ class Scan:
     @property
     def notes(self) -> tuple[str, ...]:
         """What the reader of its file wants the user to know."""
-        return getattr(self.layer.metadata.get("volume"), "notes", ())
+        metadata = self.layer.metadata
+        return (*metadata.get("series_notes", ()), *getattr(metadata.get("volume"), "notes", ()))
 
     def volume(self) -> Volume:
         """Return the scan with the layer's voxel size, and with its file if it is unchanged."""
@@ -58,7 +96,9 @@ class Scan:
             )
         data, size = _finest(self.layer), Placement.of_layer(self.layer).voxel_size
         volume = self.layer.metadata.get("volume")
-        if not isinstance(volume, Volume) or volume.data is not data:
+        if volume is None and (path := self.layer.source.path):  # Another reader opened it.
+            volume = Volume(data, source=os.path.abspath(path))
+        elif not isinstance(volume, Volume) or volume.data is not data:
             volume = Volume(data)
         if self.frame is not None:
             volume = stage_of(volume, self.frame)
@@ -82,20 +122,73 @@ def likely_stages(scans: Sequence[Scan], reference: Scan) -> list[Scan]:
     if not reference.is_volume:
         return volumes
     frames = [scan for scan in volumes if scan.layer is reference.layer]
+    if (test := reference.layer.metadata.get("series")) is not None:
+        volumes = [scan for scan in volumes if scan.layer.metadata.get("series") in (test, None)]
     alike = [scan for scan in volumes if np.allclose(scan.shape, reference.shape, rtol=0.25)]
     return frames or alike or volumes
+
+
+def in_loading_order(scans: Sequence[Scan]) -> list[Scan]:
+    """Return the scans in the order of loading if their names tell it, and else as they are."""
+    order = loading_order([scan.name for scan in scans])
+    return list(scans) if order.doubt else [scans[index] for index in order.indices]
 
 
 def masks_in(viewer: ViewerModel) -> list[Layer]:
     return sorted(_inputs(viewer), key=lambda layer: not isinstance(layer, Labels))
 
 
-def mask_of(layer: Layer) -> Array:
+def mask_of(layer: Layer) -> Volume:
     """Return a layer as a mask. Labels painted at any position of a stage axis count."""
     data = _finest(layer)
     if _is_rgb(layer):
         raise ValueError(f"The mask {layer.name} is an RGB image. Choose a 3D labels layer.")
-    return da.asarray(data, name=False).any(axis=0) if layer.ndim == 4 else data
+    data = da.asarray(data, name=False).any(axis=0) if layer.ndim == 4 else data
+    step, shape, name = layer.metadata.get(_MASK_KEY, (1, data.shape, ""))
+    return Volume(enlarged(data, step, shape), name=name or f"The layer {layer.name}")
+
+
+def mask_step(layer: Layer) -> int:
+    return int(layer.metadata.get(_MASK_KEY, (1,))[0])
+
+
+def paintable(mask: Array) -> tuple[np.ndarray, int]:
+    """Return a mask as labels in memory, and its step: above 1 where it would be too large."""
+    step = 1
+    while np.prod(mask.shape) > _LARGEST_PAINTED * step**3:
+        step *= 2
+    labels = np.empty(grid_shape(mask.shape, step), np.uint8)
+    for box in Box.whole(mask.shape).split(128):
+        check_cancelled()
+        labels[box.sampled(step).slices] = read(mask, box)[::step, ::step, ::step]
+    return labels, step
+
+
+def add_mask(
+    viewer: ViewerModel, data: Array, step: int, scan: Scan, name: str, origin: str = ""
+) -> Layer:
+    """Add a mask of `scan` whose samples lie `step` voxels apart. `origin` is for the report."""
+    options = Placement.of_layer(scan.layer).layer_options(step)
+    options |= {"name": name, "opacity": 0.35, "metadata": {_MASK_KEY: (step, scan.shape, origin)}}
+    layer = Layer.create(data, options | {"multiscale": False}, "labels")
+    viewer.layers.append(layer)
+    return layer
+
+
+def open_mask(viewer: ViewerModel, mask: Volume, scan: Scan) -> Layer:
+    """Return the layer that holds a run's mask, after adding it if need be."""
+    checksum = mask_checksum(mask.data)
+    for layer in masks_in(viewer):
+        is_like = isinstance(layer, Labels) and layer.data.shape == mask.data.shape
+        if (
+            is_like
+            and layer.data.size <= _LARGEST_PAINTED
+            and mask_checksum(layer.data) == checksum
+        ):
+            return layer
+    data: Array = lazy_array(lambda box: read(mask.data, box), scan.shape, np.uint8)
+    data = np.asarray(data) if data.size <= _LARGEST_PAINTED else data
+    return add_mask(viewer, data, 1, scan, "Mask", mask.name)
 
 
 def set_voxel_size(layers: Iterable[Layer], voxel_size: VoxelSize) -> None:
@@ -139,12 +232,8 @@ def scan_layer(volume: Volume) -> LayerData:
 def open_scan(viewer: ViewerModel, volume: Volume, placement: Placement, name: str) -> Scan:
     """Return the scan among the layers that shows this volume, after adding it if need be."""
     for scan in scans_in(viewer):
-        if scan.is_volume and scan.shape == volume.data.shape:
-            own = scan.volume()
-            same_file = own.source and (own.source, own.options) == (volume.source, volume.options)
-            same_frame = scan.frame is not None and own.name == volume.name
-            if same_file or same_frame or own.data is volume.data:
-                return scan
+        if scan.shows(volume):
+            return scan
     data, options, kind = scan_layer(replace(volume, name=volume.name or name))
     layer = Layer.create(data, options | placement.layer_options() | {"visible": False}, kind)
     viewer.layers.insert(len(_inputs(viewer)), layer)

@@ -80,6 +80,10 @@ def describe_scan(scan: Volume | None, folder: Path) -> Record | None:
     )
 
 
+def is_scan_of(origin: Record, scan: Volume) -> bool:
+    return tuple(origin["shape"]) == tuple(scan.data.shape) and origin["probe"] == _probe(scan.data)
+
+
 def moved_origin(origin: Record | None, before: Path, folder: Path) -> Record | None:
     """Return the record of a scan in the run at `before`, for a copy of that run at `folder`."""
     if origin is None or not origin["relative_path"]:

@@ -26,9 +26,10 @@ from napari_morphflow.io.store.parts import (
     read_arrays,
     write_arrays,
 )
+from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.cracks import Cracks
 from napari_morphflow.pipeline.result import Result
-from napari_morphflow.pipeline.saved.origins import ScanFinder, moved_origin
+from napari_morphflow.pipeline.saved.origins import ScanFinder, is_scan_of, moved_origin
 from napari_morphflow.pipeline.saved.records import (
     bytes_to_write,
     part_path,
@@ -266,6 +267,20 @@ def open_run(
         complete=run is whole,
         program_version=version,
     )
+
+
+def scans_among(
+    path: PathLike, candidates: Sequence[Volume], partial: bool = False
+) -> list[Volume | None]:
+    """Return, as `scans=` takes them, those of the run's scans that had no file and are at hand."""
+    whole, unfinished = read_records(run_folder(path))
+    stages = ((unfinished if partial else None) or whole or {})["stages"]
+    return [
+        next((scan for scan in candidates if is_scan_of(origin, scan)), None)
+        if origin and not origin["path"]
+        else None
+        for origin in (stages[0]["reference"], *(stage["deformed"] for stage in stages))
+    ]
 
 
 def saved_levels(result: Result) -> list[Result]:
