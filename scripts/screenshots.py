@@ -43,7 +43,7 @@ def main(folder: Path) -> None:
 
     def shoot(name: str) -> None:
         settle(window)
-        viewer.reset_view()
+        viewer.fit_to_view()
         settle(window)
         picture = Image.fromarray(viewer.screenshot(canvas_only=False, flash=False)).convert("RGB")
         picture.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2, dither=Image.Dither.NONE).save(
@@ -62,12 +62,17 @@ def main(folder: Path) -> None:
     settle(window)
     scanlines.lines.add(Scanline((25, 51, 30), (75, 51, 30)))
     shoot("guide-scanline")
-    scanlines.delete_button.click()
+    open_dock(viewer, "Curves")
+    shoot("guide-curves")
+    viewer.layers["Scanlines"].visible = viewer.layers["Scanline marks"].visible = False
 
     cracks = open_dock(viewer, "Cracks")
     cracks.find_button.click()
     run.view.stage = 3
     shoot("guide-cracks")
+    cracks.in_3d.click()
+    shoot("guide-3d")
+    cracks.in_3d.click()
 
     run.view.stage = 2
     for layer in viewer.layers:

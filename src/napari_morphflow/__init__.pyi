@@ -17,8 +17,13 @@ from .pipeline.cracks import CrackRow as CrackRow
 from .pipeline.cracks import Cracks as Cracks
 from .pipeline.cracks import find_cracks as find_cracks
 from .pipeline.cracks import track_cracks as track_cracks
+from .pipeline.curves import LoadCurve as LoadCurve
+from .pipeline.curves import gauge_curve as gauge_curve
+from .pipeline.curves import strain_curve as strain_curve
 from .pipeline.exports.crack_growth import export_crack_plot as export_crack_plot
 from .pipeline.exports.crack_table import export_crack_table as export_crack_table
+from .pipeline.exports.curves import export_curves as export_curves
+from .pipeline.exports.pictures import export_figure as export_figure
 from .pipeline.exports.profiles import export_profiles as export_profiles
 from .pipeline.exports.report import export_report as export_report
 from .pipeline.exports.volumes import export_mesh as export_mesh

@@ -18,6 +18,9 @@ contributions:
     - id: napari-morphflow.scanline_dock
       title: Plot along a line
       python_name: napari_morphflow.gui.scanlines.dock:ScanlineDock
+    - id: napari-morphflow.curve_dock
+      title: Plot against the load
+      python_name: napari_morphflow.gui.curves.dock:CurveDock
   readers:
     - command: napari-morphflow.read
       accepts_directories: true
@@ -37,3 +40,5 @@ contributions:
       display_name: Cracks
     - command: napari-morphflow.scanline_dock
       display_name: Scanlines
+    - command: napari-morphflow.curve_dock
+      display_name: Curves

@@ -145,6 +145,19 @@ def test_a_whole_test_is_run_from_its_folder(command, folder, out, tmp_path):
     assert cracked.startswith("Stage 2,990,1,")
 
 
+def test_curves_and_figures_are_exported(command, tmp_path):
+    assert command("export", "run.zarr", tmp_path / "zz.csv", "--curve", "ZZ")[0] == 0
+    with (tmp_path / "zz.csv").open(encoding="utf-8-sig") as file:
+        strains = [float(row["All: Mean strain zz"]) for row in csv.DictReader(file)]
+    assert strains == pytest.approx([0, 1.5 / SIZE], abs=2e-3)
+    code, _, log = command("export", "run.zarr", tmp_path / "g.csv", "--curve", "opening")
+    assert code == 2 and "no scanline" in log
+    assert (
+        command("export", "run.zarr", tmp_path / "3d.svg", "--figure", "--map", "opening")[0] == 0
+    )
+    assert "Crack opening (µm)" in (tmp_path / "3d.svg").read_text("utf-8")
+
+
 def test_refining_gives_full_resolution_around_the_crack(command, out):
     assert command("run", *SCANS, "-o", out, "--refine", *QUICK)[0] == 0
     run = mf.open_run(out)

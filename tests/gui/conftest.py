@@ -64,6 +64,7 @@ class User:
 
     def click(self, button, wait=True):
         assert button.isVisible() and button.isEnabled()
+        self.qtbot.wait_until(lambda: button.height() > 0)  # Its section may still be unfolding.
         if button.isCheckable():
             button.click()  # The middle of a wide check box lies beside its text.
         else:

@@ -11,10 +11,13 @@ from napari_morphflow.cli.settings import add_sensitivity_option
 from napari_morphflow.core.monitor import watched_by
 from napari_morphflow.io.atomic import checked_suffix
 from napari_morphflow.pipeline.cracks import Cracks, track_cracks
+from napari_morphflow.pipeline.curves import GAUGE_QUANTITIES, gauge_curve, strain_curve
 from napari_morphflow.pipeline.exports import volumes as exports
 from napari_morphflow.pipeline.exports.crack_growth import export_crack_plot, loads_of
 from napari_morphflow.pipeline.exports.crack_table import export_crack_table
+from napari_morphflow.pipeline.exports.curves import export_curves
 from napari_morphflow.pipeline.maps import DEFAULT_MAP, MAPS
+from napari_morphflow.pipeline.saved.drawn import REPORT_FIELDS, for_curves, report_options
 from napari_morphflow.pipeline.saved.run import open_run
 
 
@@ -27,7 +30,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="The ending says what to write. .tif: a map; .vti: displacement and strain; .csv: "
         "the crack table; .vtp, .ply, .stl: crack surfaces; .png, .svg, .pdf: the plot of crack "
-        "opening; .html: the report. With no file, the findings are printed.",
+        "opening; .gif: the map over the stages; .html: the report. With no file, the findings "
+        "are printed.",
     )
     names = [*MAPS, "mask", *exports.CRACK_MAPS]
     add(
@@ -44,6 +48,21 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="Write the refined parts of the last stage, or else the surroundings of its cracks: "
         "as a mask (.tif) or a list of boxes (.csv, .json).",
     )
+    add(
+        "--figure",
+        action="store_true",
+        help="Draw the map in a .png, .svg or .pdf; with --map opening, the cracks in 3D.",
+    )
+    add(
+        "--curve",
+        type=str.lower,
+        metavar="NAME",
+        help="Write curves to a .csv, .png, .svg or .pdf: the elongation, opening or sliding of "
+        "the saved scanlines' gauges, or a mean strain such as zz.",
+    )
+    add("--area", type=values.number, metavar="MM2", help="The cross-section, for stress.")
+    for name in REPORT_FIELDS:
+        add(f"--{name}", metavar="TEXT", help="For the report. Default: as saved.")
     add("--stage", type=int, metavar="N", help="Only this stage, counted from 1.")
     add(
         "--gauge", type=values.length, metavar="LENGTH", help="For strain, in µm or else in voxels."
@@ -56,7 +75,16 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    endings = (".tif", ".tiff", ".csv", ".json") if options.regions else tuple(_WRITERS)
+    if sum(map(bool, (options.regions, options.figure, options.curve))) > 1:
+        raise ValueError("Give only one of --regions, --figure and --curve.")
+    writers = _WRITERS
+    if options.regions:
+        writers = dict.fromkeys((".tif", ".tiff", ".csv", ".json"), _Run.regions)
+    elif options.figure:
+        writers = dict.fromkeys((*_PICTURES, ".gif"), _Run.figure)
+    elif options.curve:
+        writers = dict.fromkeys((".csv", *_PICTURES), _Run.curves)
+    endings = tuple(writers)
     files = [(Path(file), checked_suffix(file, endings)) for file in options.files]
     run = _Run(options)
     if not files:
@@ -65,7 +93,7 @@ def execute(options: argparse.Namespace) -> None:
         print_findings(run.stages, cracks)
     for path, ending in files:
         with progress(options.quiet) as monitor, watched_by(monitor):
-            written = (_Run.regions if options.regions else _WRITERS[ending])(run, path)
+            written = writers[ending](run, path)
         for file in written or [path]:
             print(f"Wrote {file}")
 
@@ -122,10 +150,32 @@ class _Run:
         from napari_morphflow.pipeline.exports.report import export_report
 
         self._note_missing_scans()
-        lines = self._saved.scanlines
+        typed = {name: getattr(self._options, name) for name in (*REPORT_FIELDS, "area")}
+        fields = report_options(self._saved.state) | {k: v for k, v in typed.items() if v}
         export_report(
-            self.stages, path, cracks=self.cracks, scanlines=lines, overwrite=self._overwrite
+            self.stages,
+            path,
+            cracks=self.cracks,
+            scanlines=self._saved.scanlines,
+            overwrite=self._overwrite,
+            **fields,
         )
+
+    def figure(self, path: Path) -> None:
+        from napari_morphflow.pipeline.exports.pictures import export_figure
+
+        self._note_missing_scans()
+        name = self._options.map
+        export_figure(self.stages, path, name, cracks=self.cracks, overwrite=self._overwrite)
+
+    def curves(self, path: Path) -> None:
+        name, lines = self._options.curve, self._saved.scanlines
+        if name not in GAUGE_QUANTITIES:
+            regions = [None, *for_curves(self._saved.state)]
+            curves = [strain_curve(self.stages, name, region) for region in regions]
+        elif not (curves := [gauge_curve(self.stages, line, name) for line in lines]):
+            raise ValueError("The run has no scanline. Draw one in napari, and save the run.")
+        export_curves(curves, path, area=self._options.area, overwrite=self._overwrite)
 
     def regions(self, path: Path) -> None:
         last = self.stages[-1]
@@ -137,11 +187,13 @@ class _Run:
             print(f"Note: {sentence} Point to it with --scans.")
 
 
+_PICTURES = (".png", ".svg", ".pdf")
 _WRITERS: dict[str, Callable[[_Run, Path], Sequence[Path] | None]] = {
     **dict.fromkeys((".tif", ".tiff"), _Run.tiff),
     ".vti": _Run.image_data,
     ".csv": _Run.table,
     **dict.fromkeys((".vtp", ".ply", ".stl"), _Run.mesh),
-    **dict.fromkeys((".png", ".svg", ".pdf"), _Run.plot),
+    **dict.fromkeys(_PICTURES, _Run.plot),
+    ".gif": _Run.figure,
     **dict.fromkeys((".html", ".htm"), _Run.report),
 }

@@ -73,8 +73,13 @@ def doubt_note(order: Order, names: Sequence[str]) -> str:
     return f"{OPEN_ORDER}: {order.doubt}. Check it: {listed}."
 
 
+def load_in(name: str) -> Load | None:
+    match = _LOAD_PATTERNS[0].search(name)
+    return _load_of(match, hyphen_is_joint=False) if match else None
+
+
 def names_a_stage(name: str) -> bool:
-    return bool(_place(name) or _LOAD_PATTERNS[0].search(name))
+    return bool(_place(name) or load_in(name))
 
 
 def _loads_in(names: Sequence[str]) -> tuple[list[Load | None], list[str], str]:

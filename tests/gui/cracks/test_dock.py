@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QFileDialog
 from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.gui.cracks import dock as crack_dock
 from napari_morphflow.gui.cracks.dock import CrackDock
-from napari_morphflow.gui.cracks.layers import LABELS, MAP, SURFACE
+from napari_morphflow.gui.cracks.layers import LABELS, MAP, OUTLINE, SURFACE
 from napari_morphflow.pipeline.cracks import track_cracks
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.synthetic import Crack, Scene
@@ -153,7 +153,10 @@ def test_the_surface_is_shown_alone_and_the_slices_come_back(qtbot, viewer, dock
         dock.in_3d.click()
     surface = view.layers.get(SURFACE)
     assert viewer.dims.ndisplay == 3
-    assert [layer for layer in viewer.layers if layer.visible] == [surface]
+    assert [layer for layer in viewer.layers if layer.visible] == [
+        view.layers.get(OUTLINE),
+        surface,
+    ]
     vertices, faces, openings = surface.data
     for index, height, opening in ((1, 33.5, 5), (2, 33.5, 20), (2, 13.5, 10)):
         on_crack = (vertices[:, 0] == index) & (abs(vertices[:, 1] - height) < 0.1)

@@ -20,7 +20,6 @@ def regions(user, viewer, core):
         viewer.add_image(scan, name=name, scale=(0.02,) * 3, units=("mm",) * 3)
     assert not user.dock.setup.region_part.isExpanded()
     user.click(user.dock.setup.region_part.toggleButton())
-    user.qtbot.wait(50)
     return user.dock.setup.regions
 
 

@@ -45,16 +45,45 @@ def stages():
 def page(stages, tmp_path_factory):
     path = tmp_path_factory.mktemp("report") / "report.html"
     line = mf.Scanline((0, 20, 20), (30, 20, 20), name=MARKUP)
-    mf.export_report(stages, path, scanlines=[line], title=MARKUP)
+    top = mf.Region.box((20, 0, 0), (48, 40, 44), name="Below")
+    fields = {"specimen": MARKUP, "operator": "Night shift", "regions": [top]}
+    mf.export_report(stages, path, scanlines=[line], title=MARKUP, **fields)
     assert list(path.parent.iterdir()) == [path]
     return html.fromstring(path.read_bytes())
 
 
+def facts_of(page):
+    return {term.text: term.getnext().text for term in page.xpath("//dt")}
+
+
+def test_it_opens_with_a_verdict_and_ends_with_the_parameters(page):
+    chapters = page.xpath("//h2/text()")
+    assert (chapters[0], chapters[-2:]) == ("Verdict", ["Method", "Parameters"])
+    assert page.findtext(".//section/p") == f"The specimen had cracked by {MARKUP} (load 1234.5)."
+    facts = facts_of(page)
+    assert (facts["Specimen"], facts["Operator"]) == (MARKUP, "Night shift")
+    assert "Before that, at Stage 1: no crack wider than" in facts["When"]
+    assert "z = 0.29," in facts["Where"] and "tilted by 0°" in facts["Where"]
+    assert "opened by 30 µm" in facts["How wide"]
+    assert "arXiv:2310.11109" in page.text_content()
+    strains = rows_of(page, "Curves")[1]
+    assert float(strains["zz (%)"]) == pytest.approx(100 * 1.5 / 48, rel=0.05)
+    assert float(strains["Below, zz (%)"]) == pytest.approx(0, abs=0.01)
+
+
+def test_no_crack_in_a_mask_is_no_verdict_on_the_rest(stages, tmp_path):
+    masked = replace(stages[0], given_mask=mf.Volume(stages[0].mask, name="The layer top"))
+    mf.export_report(masked, tmp_path / "report.html")
+    page = html.fromstring((tmp_path / "report.html").read_bytes())
+    assert page.findtext(".//section/p") == "No crack was found in the part that was searched."
+    assert facts_of(page)["Mask"] == "The layer top"
+
+
 def test_the_findings_and_figures(page, stages):
-    first, second = page.xpath("//p[@class='finding']/text()")
+    first, second = page.xpath("//section[h2='Cracks']/p[@class='finding']/text()")
     assert first.startswith("Stage 1: no crack")
     assert second == f"{MARKUP}: one crack, up to 30 µm wide"
-    (crack,) = rows_of(page, "Findings")
+    (crack,) = rows_of(page, "Cracks")
     assert float(crack["Mean opening (µm)"]) == pytest.approx(30, abs=0.5)
     assert float(crack["Area (mm²)"]) == pytest.approx(0.8 * 0.88, rel=0.1)
     assert crack["Load"] == "1234.5"

@@ -1,9 +1,11 @@
 """The layers that show a run's cracks."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
+from napari.components import Dims
 from napari.layers import Image, Labels, Layer
 from napari.utils.colormaps import Colormap, CyclicLabelColormap, ensure_colormap
 from qtpy.QtCore import QObject, Signal
@@ -17,8 +19,10 @@ from napari_morphflow.gui.view.layers import show_colour_bar
 from napari_morphflow.gui.view.run_view import RunView
 from napari_morphflow.gui.worker import Job
 from napari_morphflow.pipeline.cracks import Cracks
+from napari_morphflow.pipeline.exports.crack_growth import jump_limits
+from napari_morphflow.pipeline.outline import wire_frame
 
-LABELS, MAP, SURFACE = "crack labels", "crack map", "crack surface"
+LABELS, MAP, SURFACE, OUTLINE = "crack labels", "crack map", "crack surface", "outline"
 _MOST_VERTICES = 400_000  # over all stages; more would make the stage slider drag
 
 
@@ -63,7 +67,9 @@ class CrackLayers(QObject):
         self.job.cancel()
         if self.in_3d:
             raw, most = view.raw, _MOST_VERTICES // len(stages)
-            self.job.start(lambda _: [s.surface(deformed=raw, most_vertices=most) for s in stages])
+            meshes = [partial(s.surface, deformed=raw, most_vertices=most) for s in stages]
+            first = view.stages[0]
+            self.job.start(lambda _: ([mesh() for mesh in meshes], wire_frame(first)))
         else:
             self._leave_3d()
         if stages:
@@ -112,8 +118,8 @@ class CrackLayers(QObject):
             self._hidden.append(layer)
         return layer
 
-    def _show_surface(self, surfaces: list[Surface]) -> None:
-        view, stages = self.view, self.view.cracks
+    def _show_surface(self, made: tuple[list[Surface], np.ndarray]) -> None:
+        view, stages, (surfaces, frame) = self.view, self.view.cracks, made
         if not (self.in_3d and stages and any(len(surface.faces) for surface in surfaces)):
             return
         shown = "sliding" if self.colour_by == "sliding" else "opening"
@@ -130,24 +136,37 @@ class CrackLayers(QObject):
                 self._hidden.append(layer)
         entering = view.viewer.dims.ndisplay == 2
         view.viewer.dims.ndisplay = 3
+        view.layers.show(
+            OUTLINE,
+            "vectors",
+            np.stack([frame[:, 0], frame[:, 1] - frame[:, 0]], axis=1),
+            name="Specimen outline",
+            vector_style="line",
+            edge_color="#a0a0a0",
+            edge_width=float(np.ptp(frame.reshape(-1, 3), axis=0).max()) / 170,
+            **view.placement.layer_options(),
+        )
         layer = view.layers.show(
             SURFACE,
             "surface",
             data,
             name=f"Crack surface, {shown} ({stages[0].unit})",
-            shading="none",
+            shading="flat",
             **_style(stages, shown),
             **view.layer_options(),
         )
         show_colour_bar(layer)
         if entering:
-            view.viewer.reset_view()
-            view.viewer.scene.camera.angles = (-10, 20, 50)
+            view.viewer.scene.camera.set_view_direction(*_from_above(view.viewer.dims))
+            view.viewer.fit_to_view()
+            view.viewer.canvas.overlays.axes.visible = True
 
     def _leave_3d(self) -> None:
         hidden, self._hidden = self._hidden, []
         if hidden or self.view.layers.get(SURFACE) is not None:
             self.view.layers.remove(SURFACE)
+            self.view.layers.remove(OUTLINE)
+            self.view.viewer.canvas.overlays.axes.visible = False
             self.view.viewer.dims.ndisplay = 2
         for layer in hidden:
             layer.visible = True
@@ -157,12 +176,15 @@ class CrackLayers(QObject):
             self.choose(self.colour_by, in_3d=False)
 
 
+def _from_above(dims: Dims) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Return the directions of view and of up, in the order of the axes on view. z runs down."""
+    order = [axis - dims.ndim for axis in dims.displayed]
+    return tuple(np.array([0.45, -0.78, -0.43])[order]), tuple(np.array([-1.0, 0, 0])[order])
+
+
 def _style(stages: Sequence[Cracks], name: str) -> dict[str, Any]:
-    """Return colours whose limits hold across the stages."""
-    largest = [getattr(row, f"largest_{name}") for stage in stages for row in stage.table]
-    limit = max([stages[0].threshold, *map(abs, largest)])
-    if min(largest, default=0) < 0:
+    limits, colours = jump_limits(stages, name), ensure_colormap("viridis")
+    if limits[0] < 0:
         diverging = overlay_colours(signed=True, see_through=False).colors[:, :3]
         colours = Colormap(np.insert(diverging, 3, 1, axis=1), name="closing to opening")
-        return {"colormap": colours, "contrast_limits": (-limit, limit)}
-    return {"colormap": ensure_colormap("viridis"), "contrast_limits": (0, limit)}
+    return {"colormap": colours, "contrast_limits": limits}

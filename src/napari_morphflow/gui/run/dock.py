@@ -14,10 +14,10 @@ from napari_morphflow.gui.run.export_menu import ExportButton
 from napari_morphflow.gui.run.pyramid_controls import PyramidControls
 from napari_morphflow.gui.run.result_panel import ResultPanel
 from napari_morphflow.gui.run.setup_panel import SetupPanel
-from napari_morphflow.gui.view.drawn_regions import to_records
 from napari_morphflow.gui.view.run_view import RunView, run_view_of
 from napari_morphflow.gui.view.scan_layers import make_way
 from napari_morphflow.gui.widgets import Message, button, folded, row, scrolling
+from napari_morphflow.pipeline.saved.drawn import to_records
 from napari_morphflow.pipeline.series_inputs import checked_loads
 
 _SCANS, _RESULT = 0, 1
@@ -47,6 +47,7 @@ class RunDock(Dock):
         self.progress = QProgressBar()
         self.progress.setRange(0, _PROGRESS_STEPS)
         self.status = Message()
+        self._is_same_test = True
 
         self._working = row(self.progress, self.cancel_button)
         layout = QVBoxLayout(self)
@@ -93,7 +94,13 @@ class RunDock(Dock):
             self.status.warn(str(error))
             return
         if self._may_replace_run():
+            self._is_same_test = self._shows_reference() or not self.view.stages
             self.controller.run(request)
+
+    def _shows_reference(self) -> bool:
+        """Say whether the run on view is one of the reference on the Scans page."""
+        scan, stages = self.setup.picker.reference_scan, self.view.stages
+        return bool(scan and stages and stages[0].reference and scan.shows(stages[0].reference))
 
     def _may_replace_run(self) -> bool:
         question = "The run on view is not saved, or has changed since it was. Replace it?"
@@ -108,8 +115,7 @@ class RunDock(Dock):
                 self.status.warn(str(error))
 
     def _pass_on_regions(self) -> None:
-        scan, stages = self.setup.picker.reference_scan, self.view.stages
-        if scan and stages and stages[0].reference and scan.shows(stages[0].reference):
+        if self._shows_reference():
             self.view.state["regions"] = to_records(self.setup.regions.drawn)
             self.view.marks_changed.emit()
 
@@ -153,11 +159,15 @@ class RunDock(Dock):
             self.status.say(message)
 
     def _on_began(self) -> None:
+        if not self._is_same_test:  # Another specimen must not get this one's name.
+            self.view.state.pop("report", None)
+            self.result.fields.refresh()
         self.view.state["regions"] = to_records(self.setup.regions.drawn)
         self._show_result()
 
     def _show_result(self) -> None:
         make_way(self._viewer)
+        self.setup.regions.show_outlines(False)
         self.pages.setTabEnabled(_RESULT, True)
         self.pages.setCurrentIndex(_RESULT)
 
@@ -165,7 +175,13 @@ class RunDock(Dock):
         self.setup.picker.typed_size = None
         self.setup.restore(self.view)
         self._show_result()
-        for name, wanted in (("Cracks", self.view.cracks), ("Scanlines", self.view.scanlines)):
+        view = self.view
+        used = {
+            "Cracks": view.cracks,
+            "Scanlines": view.scanlines,
+            "Curves": view.state.get("curves"),
+        }
+        for name, wanted in used.items():
             if wanted:
                 open_dock(self._viewer, name)
         if (dock := self.parentWidget()) is not None:

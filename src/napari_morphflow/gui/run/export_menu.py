@@ -14,6 +14,7 @@ import napari_morphflow as mf
 from napari_morphflow.gui.dialogs import ask_for_file
 from napari_morphflow.gui.view.layers import unwrapped
 from napari_morphflow.gui.view.map_data import choice_of, has_scans, shown_stages
+from napari_morphflow.gui.view.pictures import export_view
 from napari_morphflow.gui.view.run_view import RunView, run_view_of
 from napari_morphflow.gui.widgets import Message, button, plain_tooltip, row
 from napari_morphflow.gui.worker import Job
@@ -25,8 +26,10 @@ from napari_morphflow.pipeline.exports.volumes import (
     export_vtk,
 )
 from napari_morphflow.pipeline.maps import DEFAULT_MAP, MAPS
+from napari_morphflow.pipeline.saved.drawn import report_options
 
 _TIFF = {".tif": "ImageJ TIFF"}
+_FIGURES = {".png": "Picture", ".svg": "Vector picture", ".pdf": "Document"}
 _MESHES = {".vtp": "VTK surface", ".ply": "PLY mesh", ".stl": "STL mesh"}
 _REGIONS = {".tif": "Mask", ".csv": "Table of boxes", ".json": "List of boxes"}
 _PROGRESS_STEPS = 1000
@@ -74,6 +77,19 @@ class ExportButton(QWidget):
             return
         choice, stages, cracks = choice_of(view), list(view.stages), view.cracks
         options: dict[str, Any] = {"gauge": choice.gauge, "remove_rigid": choice.remove_rigid}
+        lines, typed = list(view.scanlines), report_options(view.state)
+        report = partial(_report, stages, cracks=cracks, scanlines=lines, **typed)
+        self._offer(self.menu, "Report…", "report", {".html": "Web page"}, report)
+        picture = partial(self._export_view, view, {".png": "Picture"})
+        animation = partial(self._export_view, view, {".gif": "Animation"})
+        _add(self.menu, "Picture of the view…", picture)
+        _add(self.menu, "Animation over the stages…", animation if len(stages) > 1 else None)
+        so_far = slice(view.stage + 1)
+        figure = partial(
+            _figure, stages[so_far], name=choice.name, cracks=cracks and cracks[so_far]
+        )
+        self._offer(self.menu, "Figure of three slices…", choice.name, _FIGURES, figure)
+        self.menu.addSeparator()
         self._add_maps(view)
 
         fields = shown_stages(view, replace(choice, name=DEFAULT_MAP))
@@ -91,8 +107,16 @@ class ExportButton(QWidget):
         self._offer(self.menu, "Regions around the cracks…", "crack-regions", _REGIONS, around)
         refined = None if stage.refined is None else partial(export_regions, stage)
         self._offer(self.menu, "Refined regions…", "refined-regions", _REGIONS, refined)
-        report = partial(_report, stages, cracks=cracks, scanlines=list(view.scanlines))
-        self._offer(self.menu, "Report…", "report", {".html": "Web page"}, report)
+
+    def _export_view(self, view: RunView, formats: Mapping[str, str]) -> None:
+        """This is no job, since only the main thread can draw the canvas."""
+        if (path := ask_for_file(self, "Export the view", "view", formats)) is not None:
+            try:
+                export_view(view, path)
+            except (ValueError, OSError) as error:
+                self.message.warn(str(error))
+            else:
+                self.message.say(_outcome([path]))
 
     def _add_maps(self, view: RunView) -> None:
         choice = choice_of(view)
@@ -155,6 +179,10 @@ def _add(menu: QMenu, title: str, start: Callable[[], None] | None) -> None:
 def _report(*arguments: Any, **options: Any) -> None:
     # Looked up only now: it loads Matplotlib, which would hold up the menu.
     mf.export_report(*arguments, **options)
+
+
+def _figure(*arguments: Any, **options: Any) -> None:
+    mf.export_figure(*arguments, **options)
 
 
 def _outcome(paths: list[Path]) -> str:

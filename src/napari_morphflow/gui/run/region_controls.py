@@ -14,7 +14,7 @@ from napari_morphflow.gui.run.region_table import RegionTable
 from napari_morphflow.gui.run.scan_picker import ScanPicker
 from napari_morphflow.gui.scanlines.drawing import pen_size, place
 from napari_morphflow.gui.scanlines.latest import single_shot
-from napari_morphflow.gui.view.drawn_regions import USES, DrawnRegion, as_labels, region_of
+from napari_morphflow.gui.view.drawn_regions import USES, as_labels, region_of
 from napari_morphflow.gui.view.layers import LayerSet
 from napari_morphflow.gui.view.placement import Placement
 from napari_morphflow.gui.view.run_view import METADATA_KEY
@@ -29,6 +29,7 @@ from napari_morphflow.gui.widgets import (
 )
 from napari_morphflow.gui.worker import Job
 from napari_morphflow.pipeline.masks import specimen_mask
+from napari_morphflow.pipeline.saved.drawn import DrawnRegion
 
 _OWN_KEY = "morphflow_regions"
 # For each kind: napari's name of the shape, and how it is drawn.
@@ -108,18 +109,23 @@ class RegionControls(QWidget):
         if scan is None or not drawn:
             self.layers.remove("regions")
         else:
-            colours: dict[Any, str] = {n: colour for n, (_, colour) in enumerate(USES.values(), 1)}
+            colours: dict[Any, str] = {n: USES[use][1] for n, (_, use) in enumerate(drawn, 1)}
             style = {"name": "Regions", "contour": 1, "editable": False, "opacity": 1.0}
             options = style | placement.layer_options()
             options["colormap"] = colours | {None: "transparent"}
             self.layers.show("regions", "labels", as_labels(drawn, scan.shape), **options)
         self.changed.emit()
 
+    def show_outlines(self, shown: bool) -> None:
+        if (layer := self.layers.get("regions")) is not None:
+            layer.visible = shown and self._viewer.dims.ndisplay == 2
+
     def _set(self, drawn: list[DrawnRegion]) -> None:
         if self._scan is not None:
             self._scan.give(regions=drawn)
             self.message.say("")
             self.refresh()
+            self.show_outlines(True)
 
     def _delete(self) -> None:
         drawn = self.drawn
@@ -131,6 +137,7 @@ class RegionControls(QWidget):
             return
         viewer, placement = self._viewer, Placement.of_layer(scan.layer)
         viewer.dims.ndisplay = 2
+        self.show_outlines(True)
         # The layer is never removed: napari can crash after one drawn with the mouse is.
         if (pen := self.layers.get("pen")) is None:
             options = {"name": "Region pen", "face_color": "transparent", "edge_color": "cyan"}

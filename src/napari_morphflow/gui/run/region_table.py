@@ -7,8 +7,9 @@ from functools import partial
 from qtpy.QtCore import QSignalBlocker, Signal
 from qtpy.QtWidgets import QHeaderView, QTableWidget, QTableWidgetItem
 
-from napari_morphflow.gui.view.drawn_regions import USES, DrawnRegion
+from napari_morphflow.gui.view.drawn_regions import USES
 from napari_morphflow.gui.widgets import narrow_combo, plain_tooltip, set_choices
+from napari_morphflow.pipeline.saved.drawn import DrawnRegion
 
 _USE = 3
 _WIDTHS = {1: 44, 2: 44, _USE: 96}

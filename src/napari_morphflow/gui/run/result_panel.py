@@ -8,8 +8,9 @@ from napari_morphflow.gui.docks import open_dock
 from napari_morphflow.gui.run.controller import Controller
 from napari_morphflow.gui.run.map_controls import MapControls
 from napari_morphflow.gui.run.refine_controls import RefineControls
+from napari_morphflow.gui.run.report_fields import ReportFields
 from napari_morphflow.gui.run.stage_report import StageReport
-from napari_morphflow.gui.widgets import Message, button, column, row
+from napari_morphflow.gui.widgets import Message, button, column, folded, row
 
 
 class ResultPanel(QWidget):
@@ -39,6 +40,11 @@ class ResultPanel(QWidget):
         self.scanlines = button(
             "Scanlines…", "Plot maps along a line.", lambda: open_dock(view.viewer, "Scanlines")
         )
+        self.curves = button(
+            "Curves…", "Plot against the load.", lambda: open_dock(view.viewer, "Curves")
+        )
+        self.fields = ReportFields(view)
+        self.fields_part = folded("Specimen and notes", self.fields)
 
         self._locating = row(self.locate_folder, self.use_picked)
         column(
@@ -47,9 +53,10 @@ class ResultPanel(QWidget):
             self.missing,
             self._locating,
             self.maps,
-            row(self.cracks, self.scanlines),
+            row(self.cracks, self.scanlines, self.curves),
             self.refine,
             self.report,
+            self.fields_part,
         )
         view.changed.connect(self._show_missing)
         self._show_missing()

@@ -14,7 +14,6 @@ from napari_morphflow.gui.run.region_controls import RegionControls
 from napari_morphflow.gui.run.request import Machine, RunRequest
 from napari_morphflow.gui.run.scan_picker import ScanPicker
 from napari_morphflow.gui.run.stage_table import StageRow
-from napari_morphflow.gui.view.drawn_regions import for_a_run, from_records
 from napari_morphflow.gui.view.placement import Placement
 from napari_morphflow.gui.view.run_view import RunView
 from napari_morphflow.gui.view.scan_layers import mask_of, open_mask, open_scan
@@ -43,6 +42,7 @@ from napari_morphflow.pipeline.parameter_file import read_parameters, write_para
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.regions import bounds_of
 from napari_morphflow.pipeline.result import Result
+from napari_morphflow.pipeline.saved.drawn import for_a_run, from_records
 
 _END_LEVELS = (9, 6, 3, 0)
 
@@ -80,6 +80,7 @@ class SetupPanel(QWidget):
         parts = (self.memory, self._output_row, self.region_part, self.advanced)
         column(self, self.picker, resolution, *parts)
 
+        self.region_part.toggled.connect(self.regions.show_outlines)
         self.resolution.currentIndexChanged.connect(self._on_resolution)
         for signal in (
             self.picker.changed,

@@ -9,6 +9,7 @@ from napari_morphflow.gui.worker import Job
 from napari_morphflow.io.loads import load_text
 from napari_morphflow.pipeline.cracks import Cracks, find_cracks
 from napari_morphflow.pipeline.result import Result
+from napari_morphflow.pipeline.stage_names import warnings_of
 
 _ON_REFERENCE = "This is the reference. Move the stage slider to see the maps."
 
@@ -41,7 +42,7 @@ class StageReport(QWidget):
         view = self._view
         stage = view.stages[view.stage] if 0 < view.position <= len(view.stages) else None
         self.title.say(_title(stage) if stage else "" if view.position else _ON_REFERENCE)
-        self.warnings.warn("\n".join(_warnings(view.stages)))
+        self.warnings.warn("\n".join(warnings_of(view.stages)))
         self.measure_noise.setVisible(stage is not None)
         if stage is not self._described:
             self._described = None
@@ -81,15 +82,3 @@ class StageReport(QWidget):
 def _title(stage: Result) -> str:
     load = "" if stage.load is None else f", at load {load_text(stage.load, stage.load_unit)}"
     return f"Quality of {stage.label or 'the match'}{load}" if has_scans([stage]) else ""
-
-
-def _warnings(stages: list[Result]) -> list[str]:
-    """Return those of every stage, so that none hides behind the slider."""
-    labels: dict[str, list[str]] = {}
-    for stage in stages:
-        for warning in stage.warnings:
-            labels.setdefault(warning, []).append(stage.label)
-    return [
-        warning if len(named) == len(stages) else f"{', '.join(named)}: {warning}"
-        for warning, named in labels.items()
-    ]

@@ -1,14 +1,14 @@
-"""The regions that the user has drawn, as they are saved and as a layer shows them."""
+"""The regions that the user has drawn, from napari's shapes and as a layer."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
-from typing import Any, NamedTuple
+import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from napari_morphflow.core.blocks import Array, Box, Shape
 from napari_morphflow.core.lazy import lazy_array
-from napari_morphflow.pipeline.regions import Region, ellipse, inside_regions
+from napari_morphflow.pipeline.regions import Region, bounds_of, ellipse, inside_regions
+from napari_morphflow.pipeline.saved.drawn import DrawnRegion
 
 # What a region is for: its title, and the colour of its outline.
 USES = {
@@ -16,24 +16,6 @@ USES = {
     "exclude": ("Exclude", "magenta"),
     "curve": ("Curve only", "white"),
 }
-
-
-class DrawnRegion(NamedTuple):
-    region: Region
-    use: str = "include"
-
-
-def to_records(drawn: Sequence[DrawnRegion]) -> list[dict[str, Any]]:
-    return [asdict(region) | {"use": use} for region, use in drawn]
-
-
-def from_records(records: Sequence[Mapping[str, Any]]) -> list[DrawnRegion]:
-    fields = ("outline", "axis", "slices", "name")
-    return [DrawnRegion(Region(**{key: r[key] for key in fields}), r["use"]) for r in records]
-
-
-def for_a_run(drawn: Sequence[DrawnRegion]) -> list[Region]:
-    return [replace(region, exclude=use == "exclude") for region, use in drawn if use != "curve"]
 
 
 def region_of(corners: np.ndarray, kind: str, shape: Shape, name: str) -> Region:
@@ -49,13 +31,16 @@ def region_of(corners: np.ndarray, kind: str, shape: Shape, name: str) -> Region
 
 
 def as_labels(drawn: Sequence[DrawnRegion], shape: Shape) -> Array:
-    """Return a lazy volume in which each region has the number of its use, counted from 1."""
+    """Return a lazy volume in which each region has its number, and the smaller lie on top."""
+    regions = sorted(
+        enumerate((region for region, _ in drawn), 1),
+        key=lambda pair: -math.prod(bounds_of([pair[1]], shape).shape),
+    )
 
     def paint(box: Box) -> np.ndarray:
-        labels = np.zeros(box.shape, np.uint8)
-        for number, wanted in enumerate(USES, 1):
-            if regions := [region for region, use in drawn if use == wanted]:
-                labels[inside_regions(regions, box)] = number
+        labels = np.zeros(box.shape, np.uint16)
+        for number, region in regions:
+            labels[inside_regions([region], box)] = number
         return labels
 
-    return lazy_array(paint, shape, np.uint8)
+    return lazy_array(paint, shape, np.uint16)

@@ -104,4 +104,5 @@ def _sink(scan: Layer, layers: LayerList) -> None:
     # The scans are hidden as a run begins. But one that was shown again must not cover it.
     shown = [i for i, x in enumerate(layers) if x.visible and METADATA_KEY not in x.metadata]
     covering = [index + 1 for index in shown if isinstance(layers[index], Image)]
-    layers.move(layers.index(scan), max([lowest, *covering]))
+    if (place := max([lowest, *covering])) < layers.index(scan):
+        layers.move(layers.index(scan), place)

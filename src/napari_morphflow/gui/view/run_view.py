@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from napari.components import ViewerModel
@@ -14,10 +14,18 @@ from napari_morphflow.gui.view.layers import LayerSet, unwrapped
 from napari_morphflow.gui.view.placement import Placement
 from napari_morphflow.io.store.folder import plain
 from napari_morphflow.pipeline.cracks import Cracks
+from napari_morphflow.pipeline.regions import Region
 from napari_morphflow.pipeline.result import Result
 
 METADATA_KEY = "morphflow"
 _USERS_OWN = ("regions", "report")  # the keys of `state` that are more than a choice of view
+
+
+class KeptRun(NamedTuple):
+    name: str
+    stages: list[Result]
+    scanlines: list[Scanline]
+    regions: list[Region]
 
 
 class RunView(QObject):
@@ -33,6 +41,7 @@ class RunView(QObject):
         has_stage_axis: Whether the layers are 4D.
         scanlines: The lines that are saved with the run. The scanline dock keeps them current.
         state: What else is saved with the run: JSON values, under one key for each dock.
+        kept: Other runs, whose curves are compared with this one's.
         path: Where the run was last saved or opened.
         layers: The layers of the run, each under a key.
     """
@@ -54,6 +63,7 @@ class RunView(QObject):
         self.scanlines: list[Scanline] = []
         self.state: dict[str, Any] = {}
         self.layers = LayerSet(self.viewer, {METADATA_KEY: _Link(self)})
+        self.kept: list[KeptRun] = []
         self.path: Path | None = None
         self._saved: tuple[Any, ...] = ()
         self._cracks: list[Cracks] | None = None
@@ -82,6 +92,10 @@ class RunView(QObject):
     @property
     def is_unsaved(self) -> bool:
         return bool(self.stages) and self.work() != self._saved
+
+    def set_report_field(self, name: str, value: object) -> None:
+        fields = self.state.get("report", {}) | {name: value}
+        self.state["report"] = {key: each for key, each in fields.items() if each}
 
     def set_partial(self, result: Result | None) -> None:
         self.partial = result

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from napari_morphflow.io.loads import load_title
 
@@ -28,6 +30,7 @@ class Section(NamedTuple):
     scan_spacing: tuple[float, float]
     values: np.ndarray
     spacing: tuple[float, float]
+    origin: tuple[float, float] = (0.0, 0.0)  # where the first sample of both lies
 
 
 def plain(text: str) -> str:
@@ -75,30 +78,70 @@ def growth_figure(
     return figure
 
 
-def section_figure(
-    sections: Sequence[Section], unit: str, title: str, limits: tuple[float, float]
+def points_figure(
+    lines: Sequence[tuple[str, np.ndarray, np.ndarray]],
+    titles: tuple[str, str],
+    whole_numbers: bool = False,
 ) -> Figure:
-    """Show slices side by side. The map is clear where it is low, so that the scan shows."""
-    figure = Figure(figsize=(10, 3.4), layout="compressed")
-    shade, colours = Normalize(*limits, clip=True), matplotlib.colormaps["inferno"]
+    """Plot a few joined points for each (name, x, y)."""
+    figure, axes = _plot()
+    for index, (_, x, y) in enumerate(lines):
+        axes.plot(x, y, "osD^v"[index % 5] + "-", linewidth=1.2, markersize=4)
+    if any(name for name, _, _ in lines):
+        _legend(axes, [name for name, _, _ in lines])
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=whole_numbers, steps=[1, 2, 5, 10]))
+    axes.set(xlabel=plain(titles[0]), ylabel=plain(titles[1]))
+    return figure
+
+
+def section_figure(
+    sections: Sequence[Section],
+    unit: str,
+    title: str,
+    limits: tuple[float, float],
+    size: tuple[float, float] = (10, 3.4),
+) -> Figure:
+    """Show slices side by side. The map is clear where it is near zero, so that the scan shows."""
+    figure = Figure(figsize=size, layout="compressed")
+    is_signed = limits[0] == -limits[1]
+    shade = Normalize(*limits, clip=True)
+    colours = matplotlib.colormaps["coolwarm" if is_signed else "inferno"]
     panels = figure.subplots(1, len(sections), squeeze=False)[0]
     scans = [each.scan[np.isfinite(each.scan)] for each in sections if each.scan is not None]
     greys = np.concatenate([np.empty(0, np.float32), *scans])
     low, high = np.quantile(greys, (0.005, 0.995)) if greys.size else (0, 1)
     for axes, section in zip(panels, sections, strict=True):
-        overlay = colours(shade(np.nan_to_num(section.values)).data)
+        shares, (top, left) = shade(np.nan_to_num(section.values)).data, section.origin
+        overlay = colours(shares)
         overlay[..., 3] = np.isfinite(section.values)
         if section.scan is not None:
-            extent = _extent(section.scan.shape, section.scan_spacing)
+            extent = _extent(section.scan.shape, section.scan_spacing, section.origin)
             axes.imshow(section.scan, "gray", vmin=low, vmax=high, extent=extent)
-            overlay[..., 3] *= np.clip(3 * shade(np.nan_to_num(section.values)).data, 0, 1)
-        axes.imshow(overlay, extent=_extent(section.values.shape, section.spacing))
-        axes.set(xlim=(0, section.size[1]), ylim=(section.size[0], 0))
+            overlay[..., 3] *= np.clip(3 * (np.abs(2 * shares - 1) if is_signed else shares), 0, 1)
+        axes.imshow(overlay, extent=_extent(section.values.shape, section.spacing, section.origin))
+        axes.set(xlim=(left, left + section.size[1]), ylim=(top + section.size[0], top))
         axes.set(ylabel=f"{section.axes[0]} ({unit})", xlabel=f"{section.axes[1]} ({unit})")
         axes.set_title(section.title, fontsize="medium")
     scale = matplotlib.cm.ScalarMappable(shade, colours)
-    figure.colorbar(scale, ax=list(panels), label=title, extend="max")
+    figure.colorbar(scale, ax=list(panels), label=title, extend="both" if is_signed else "max")
     return figure
+
+
+def mark_line(figure: Figure, ends: np.ndarray, markers: np.ndarray) -> None:
+    """Draw a line and its markers, as rows of (down, right), on the first slice of a figure."""
+    axes, colour = figure.axes[0], "#2fb6ff"
+    axes.plot(ends[:, 1], ends[:, 0], color=colour, linewidth=2, scalex=False, scaley=False)
+    axes.plot(*markers.T[::-1], "o", color="white", mec=colour, scalex=False, scaley=False)
+
+
+def pixels_of(figure: Figure, dpi: int = 110) -> np.ndarray:
+    """Return the whole figure as RGB, so that the frames of an animation are of one size."""
+    figure.set_dpi(dpi)
+    canvas = FigureCanvasAgg(figure)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3]
 
 
 def save_figure(figure: Figure, file: Path | io.BytesIO, kind: str, dpi: int = 300) -> None:
@@ -130,7 +173,14 @@ def _legend(axes: Axes, names: Sequence[str]) -> None:
         text.set_text(plain(name))
 
 
-def _extent(shape: Sequence[int], spacing: Sequence[float]) -> tuple[float, float, float, float]:
-    """Centre sample i on i * spacing."""
-    (rows, columns), (down, right) = shape, spacing
-    return -right / 2, (columns - 0.5) * right, (rows - 0.5) * down, -down / 2
+def _extent(
+    shape: Sequence[int], spacing: Sequence[float], origin: Sequence[float]
+) -> tuple[float, float, float, float]:
+    """Centre sample i on origin + i * spacing."""
+    (rows, columns), (down, right), (top, left) = shape, spacing, origin
+    return (
+        left - right / 2,
+        left + (columns - 0.5) * right,
+        top + (rows - 0.5) * down,
+        top - down / 2,
+    )

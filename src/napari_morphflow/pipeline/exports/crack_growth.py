@@ -45,6 +45,13 @@ def largest_cracks(stages: Sequence[Cracks]) -> list[int]:
     return sorted(list(dict.fromkeys(row.number for row in rows))[:_MOST_CURVES])
 
 
+def jump_limits(stages: Sequence[Cracks], name: str) -> tuple[float, float]:
+    """Return colour limits for "opening" or "sliding" that hold across the stages."""
+    largest = [getattr(row, f"largest_{name}") for stage in stages for row in stage.table]
+    limit = max([stages[0].threshold, *map(abs, largest)])
+    return -limit if min(largest, default=0) < 0 else 0.0, limit
+
+
 def loads_of(stages: Sequence[Cracks]) -> list[float] | None:
     """Return the load of every stage, or None unless all have one."""
     loads = [stage.load for stage in stages if stage.load is not None]
