@@ -122,9 +122,9 @@ class LayerSet:
 
 
 def show_colour_bar(layer: Image | Surface) -> None:
-    """Show a layer's colour bar under its name, which says what the colours mean."""
+    """Show a layer's colour bar with its name, which says what the colours mean."""
     layer.name_overlay.position = layer.colorbar.position = "top_left"  # where they stack
-    layer.name_overlay.order = -1
+    layer.name_overlay.box = True
     layer.name_overlay.visible = layer.colorbar.visible = True
 
 

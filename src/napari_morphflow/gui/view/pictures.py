@@ -11,7 +11,7 @@ from napari_morphflow.io.atomic import new_file
 from napari_morphflow.io.exports.animation import write_gif
 from napari_morphflow.pipeline.stage_names import stage_title
 
-_PRINT_SCALE = 3  # pixels of a picture for each on the screen
+_PRINT_SCALE = 2  # pixels of a picture for each on the screen
 
 
 def export_view(view: RunView, path: Path) -> None:
@@ -35,8 +35,9 @@ def _picture(view: RunView, scale: int = 1) -> np.ndarray:
     caption = viewer.canvas.overlays.text
     title = stage_title(view.stages[view.stage]) if view.position else "Reference"
     changes: list[tuple[Any, str, Any]] = [(caption, "text", title), (caption, "visible", True)]
-    # Unlike the scene, text and colour bars are sized in pixels.
-    overlays = list(viewer.canvas.overlays.values())
+    # The canvas grows, but what it shows keeps its size in pixels.
+    changes.append((viewer.scene.camera, "zoom", viewer.scene.camera.zoom * scale))
+    overlays = [caption, viewer.canvas.overlays.scale_bar]
     for layer in viewer.layers:
         overlays += [layer.name_overlay, getattr(layer, "colorbar", None)]
     for overlay in overlays:
