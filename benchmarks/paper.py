@@ -19,22 +19,29 @@ from scipy import ndimage
 import napari_morphflow as mf
 from napari_morphflow.synthetic import Crack, Pair, make_pair, score
 
+MIN_MAX_MIN = ("min", "max", "min")
 PYRAMIDS = {
     "Haar": mf.Parameters(pyramid="haar"),
     "Daubechies db2": mf.Parameters(pyramid="daubechies", wavelet="db2"),
     "Daubechies db4": mf.Parameters(pyramid="daubechies", wavelet="db4"),
     "Gaussian": mf.Parameters(pyramid="gaussian"),
     "Min-lifting": mf.Parameters(pyramid="min"),
+    "Min-max-min": mf.Parameters(operators=MIN_MAX_MIN),
 }
 PRESETS = {"paper": mf.Parameters.paper(), "ours, no finishing": mf.Parameters(finishing=False)}
 PREVIEWS = {
     "Paper": PRESETS["paper"],
+    "Paper, min-max-min": mf.Parameters.paper(operators=MIN_MAX_MIN),
     "Paper, Gaussian pyramid": mf.Parameters.paper(pyramid="gaussian"),
+    "Paper, damped dual step": mf.Parameters.paper(dual_step="damped"),
+    "The printed table": mf.Parameters.paper(
+        attachment=25, tightness=0.2, time_step=0.25, warps=20, scheme="standard", median=False
+    ),
     "Ours, no finishing": PRESETS["ours, no finishing"],
-    "Ours, no finishing, Gaussian pyramid": mf.Parameters(finishing=False, pyramid="gaussian"),
     "Ours": mf.Parameters(),
 }
 RESOLUTIONS = {"full": 0, "1/2": 3, "1/4": 6, "1/8": 9}
+PREVIEW_RESOLUTIONS = {name: level for name, level in RESOLUTIONS.items() if level}
 QUARTER = RESOLUTIONS["1/4"]
 # The paper's window, and a smaller one that does better at a crack.
 ALDVC_WINDOWS = ((40, 10), (16, 8))
@@ -120,7 +127,11 @@ class Case:
 
 
 def full_resolution(case: Case) -> Rows:
-    results = {"MorphFlow, ours": case.best, "MorphFlow, paper": case.solved(PRESETS["paper"])}
+    results = {
+        "MorphFlow, ours": case.best,
+        "MorphFlow, paper": case.solved(PREVIEWS["Paper"]),
+        "MorphFlow, paper, min-max-min": case.solved(PREVIEWS["Paper, min-max-min"]),
+    }
     if importlib.util.find_spec("al_dvc"):
         for window, spacing in ALDVC_WINDOWS:
             field = aldvc(case.reference, case.deformed, window, spacing)
@@ -139,7 +150,9 @@ def pyramids(case: Case) -> Rows:
     rows: Rows = {}
     for preset, parameters in PRESETS.items():
         for name, kind in PYRAMIDS.items():
-            choice = parameters.replace(pyramid=kind.pyramid, wavelet=kind.wavelet)
+            choice = parameters.replace(
+                **kind.model_dump(include={"pyramid", "wavelet", "operators"})
+            )
             row = rows[f"{name} ({preset})"] = {}
             if result := case.solved(choice.replace(end_level=QUARTER)):
                 row |= case.columns(case.on_levels(result))
@@ -174,7 +187,7 @@ def contrasts(case: Case) -> Rows:
     return {
         name: {
             resolution: score(case.truth, result, margin=MARGIN).contrast
-            for resolution, level in RESOLUTIONS.items()
+            for resolution, level in PREVIEW_RESOLUTIONS.items()
             if (result := case.solved(parameters.replace(end_level=level)))
         }
         for name, parameters in PREVIEWS.items()
@@ -246,6 +259,8 @@ def main() -> None:
             compare_methods(wide)
             print_table("Depth of the crack in the levels", map(crack_depths, wide), ".0%")
             print_table("Strain contrast of a crack of 0.3 voxels", map(contrasts, thin), ".1f")
+            one = generated(options.size, options.seeds, Crack(opening=1))
+            print_table("Strain contrast of a crack of 1 voxel", map(contrasts, one), ".1f")
         scanline_figure(wide[0], options.figures)
         strain_figure(thin[0], options.figures)
     except (ValueError, OSError) as error:

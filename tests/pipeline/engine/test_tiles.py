@@ -2,6 +2,7 @@
 
 import errno
 import socket
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -182,6 +183,33 @@ def test_large_scans_have_a_plan_within_their_limit(shape, limit, to_store, monk
     plan = plan_for(shape, mf.Parameters(), Resources(), to_store)
     assert plan.peak < limit
     assert plan.tile in (64, 128, 192)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "limit"),
+    [
+        (mf.Parameters(), None),
+        (mf.Parameters(), "90MB"),
+        (mf.Parameters(end_level=9), None),
+        (mf.Parameters.paper(end_level=3, warps=2, iterations=1), None),
+    ],
+    ids=["whole", "tiles", "preview", "pyramid alone"],
+)
+def test_a_run_allocates_what_its_plan_says(
+    pair, untiled, parameters, limit, tmp_path, monkeypatch
+):
+    # `untiled` has loaded the kernels, which the plan leaves to its reserve.
+    monkeypatch.setenv("MORPHFLOW_THREADS", "1")
+    output = limit and tmp_path / "run.zarr"
+    plan = plan_for(SHAPE, parameters, Resources(limit), bool(output))
+    assert bool(plan.tile) == bool(limit)
+    tracemalloc.start()
+    try:
+        mf.estimate(pair.reference, pair.deformed, parameters, output=output, memory_limit=limit)
+        _, allocated = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert 0.4 * plan.peak < allocated < plan.peak
 
 
 def test_a_run_that_only_fits_on_disk_says_so():
