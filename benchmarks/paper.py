@@ -56,12 +56,15 @@ class Case:
     reference: np.ndarray
     deformed: np.ndarray
     truth: Pair | None = None
+    match_greys: bool = False
 
     def __post_init__(self) -> None:
         self._results: dict[mf.Parameters, mf.Result | None] = {}
 
     def solved(self, parameters: mf.Parameters) -> mf.Result | None:
         """Return the result, or None where these settings find no match."""
+        if self.match_greys:
+            parameters = parameters.replace(grey_matching=True)
         if parameters not in self._results:
             try:
                 self._results[parameters] = mf.estimate(self.reference, self.deformed, parameters)
@@ -244,6 +247,7 @@ def main() -> None:
     parser.add_argument("--size", type=int, default=128, help="the edge of generated scans")
     parser.add_argument("--seeds", type=int, default=1, help="generated pairs to average over")
     parser.add_argument("--figures", type=Path, default=Path("build/paper"), help="their folder")
+    parser.add_argument("--match-greys", action="store_true", help="for the paper's preset too")
     options = parser.parse_args()
     if len(options.scans) not in (0, 2) or options.seeds < 1:
         parser.error("give two scans or none, and at least one seed")
@@ -251,7 +255,7 @@ def main() -> None:
         options.figures.mkdir(parents=True, exist_ok=True)
         if options.scans:
             reference, deformed = (np.asarray(mf.read_volume(p).data) for p in options.scans)
-            wide = thin = [Case(reference, deformed)]
+            wide = thin = [Case(reference, deformed, match_greys=options.match_greys)]
             compare_methods(wide)
         else:
             wide = generated(options.size, options.seeds, Crack(opening=2, sliding=0.4, reach=1))

@@ -36,6 +36,25 @@ jobs:
         if: runner.os != 'Linux' || matrix.python != '3.11'
         run: python scripts/run.py test
 
+  lower-bounds:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - name: Provide a display with OpenGL
+        uses: pyvista/setup-headless-display-action@v4
+        with:
+          qt: true
+      - name: Install the oldest versions that pyproject.toml allows
+        run: pipx run uv pip install --system --python 3.11 --resolution lowest-direct -e ".[dev]"
+      - name: Run the tests
+        run: python -m pytest -n auto --dist=loadgroup --max-worker-restart=0
+        env:
+          QT_API: pyqt6
+
   build:
     runs-on: ubuntu-latest
     steps:
@@ -61,7 +80,7 @@ jobs:
 
   release:
     if: github.event_name == 'push' && github.ref_type == 'tag'
-    needs: [test, build]
+    needs: [test, lower-bounds, build]
     runs-on: ubuntu-latest
     environment: pypi
     permissions:

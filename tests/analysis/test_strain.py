@@ -117,6 +117,7 @@ def test_slices_and_blocks_leave_no_seams(gauge):
     result = result_of(rng.normal(0, 0.05, (3, 70, 9, 67)), mask=rng.random((70, 9, 67)) > 0.1)
     strain = result.strain(gauge=gauge)
     whole = np.asarray(strain)
+    assert np.isfinite(whole).mean() > 0.8
     for plane in (np.s_[63], np.s_[:, 0], np.s_[..., 64], np.s_[60:68, 2:5, -1]):
         np.testing.assert_allclose(strain[plane], whole[plane], atol=1e-6)
 

@@ -78,4 +78,4 @@ def test_levels_built_in_blocks_equal_the_whole(pyramid, step):
         expected = image
         for _ in range(step.bit_length() - 1):
             expected = kind.halve(expected)
-        np.testing.assert_allclose(level, expected, atol=1e-6)
+        np.testing.assert_allclose(level, expected, atol=1e-6, equal_nan=False)
