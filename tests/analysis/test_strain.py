@@ -137,7 +137,9 @@ def test_the_noise_floor_is_the_bias_and_scatter_without_rigid_motion():
     assert floor.deviation["y"] == pytest.approx(0.2, rel=0.03)
     assert floor.deviation["yy"] == pytest.approx(0.02 * np.sqrt(0.5 * 0.95 + 2 * 0.05), rel=0.03)
     assert result.noise_floor(gauge=50).deviation["yy"] < floor.deviation["yy"] / 8
-    assert floor.summary == "Noise floor: displacement ±0.2 µm, strain ±1.5e-02"
+    assert floor.summary == (
+        "Noise floor: displacement ±0.2 µm, strain ±1.5e-02, if no load lay between the scans"
+    )
 
 
 def test_bad_names_and_gauges_are_refused_at_once():
