@@ -219,14 +219,14 @@ class Sampler:
         quantity, quick = MAPS[name].quantity, self._behind_cache(result)
         if name == "displacement":
             return lambda points: np.linalg.norm(self._vectors(result, rigid, points), axis=-1)
-        if quantity == "length":
+        if name.startswith("displacement_"):
             return self._motion(result, np.eye(3)["zyx".index(name[-1])], rigid)
         if quantity == "strain" and not gauge:
             take = partial(strain_at, field_of(quick), name, rigid)
             return partial(interpolate, take, result.shape, result.step)
 
         def make() -> Probe:
-            if quantity == "strain":
+            if quantity != "grey":
                 array, step = get_map(quick, name, gauge=gauge, remove_rigid=rigid), result.step
             else:  # At every voxel and in the reference's greys, to compare with that scan.
                 options = {"matched": True} if name == "warped" else {}

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QApplication
 from napari_morphflow.gui.opening.raw_form import RawForm
 from napari_morphflow.gui.opening.reader import get_reader
 from napari_morphflow.gui.view.contrast import contrast_limits
-from napari_morphflow.io.read import SUFFIXES
+from napari_morphflow.io.read import SUFFIXES, read_volume
 
 VOXELS = np.random.default_rng(0).integers(0, 60000, (8, 20, 30), "u2")
 
@@ -134,3 +134,18 @@ def test_the_form_previews_a_slice_and_opens_only_what_fits(qtbot, tmp_path):
 )
 def test_contrast_limits_are_never_empty(data, limits):
     assert contrast_limits(data) == limits
+
+
+def test_a_test_of_bare_raw_files_asks_for_their_layout_once(viewer, tmp_path, monkeypatch):
+    asked = []
+
+    def answer(path, _):
+        asked.append(path.name)
+        return read_volume(path, shape=(9, 10, 11), dtype="uint16", voxel_size=20)
+
+    monkeypatch.setattr("napari_morphflow.gui.opening.reader.ask_for_raw", answer)
+    for load in (0, 5, 10):
+        np.full((9, 10, 11), load, np.uint16).tofile(tmp_path / f"{load}kN.raw")
+    layers = viewer.open(tmp_path, plugin="napari-morphflow")
+    assert [int(layer.data[0, 0, 0]) for layer in layers] == [0, 5, 10] and len(asked) == 1
+    assert [layer.scale[0] for layer in layers] == [0.02] * 3

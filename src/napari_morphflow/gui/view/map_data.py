@@ -117,13 +117,13 @@ class Display:
             for level in _levels(stages)
         ]
         step = min(stage.step for stage in stages)
+        is_motion = choice.name.startswith("displacement")
         details = [
             kind.unit(stages[0]),
-            "no rigid motion" if choice.remove_rigid and kind.quantity == "length" else "",
+            "no rigid motion" if choice.remove_rigid and is_motion else "",
             "change" if sources is not stages else "",
             resolution_name(step).lower() if step > 1 else "",
         ]
-        is_motion = kind.quantity == "length"
         style = {
             "name": f"{kind.title} ({', '.join(filter(None, details))})".removesuffix(" ()"),
             "blending": "translucent_no_depth",  # In 3D it shows through the scan.
