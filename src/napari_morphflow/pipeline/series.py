@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 from napari_morphflow.core.blocks import Array, Box
@@ -23,6 +24,7 @@ from napari_morphflow.pipeline.series_inputs import (
     checked_loads,
     checked_scans,
     per_stage,
+    repeat_warnings,
 )
 from napari_morphflow.pipeline.stage_names import named
 
@@ -226,6 +228,7 @@ class Series:
                     overwrite=overwrite,
                     refine="cracks" if self.refine else None,
                     window=measuring.window,
+                    user_mask=self.mask,
                 )
                 stack.enter_context(run)
                 run.rename(self.labels, self.loads, self.load_unit)
@@ -281,9 +284,12 @@ class Series:
         run: GrowingRun | None,
         monitor: Monitor | None,
     ) -> None:
+        repeats = repeat_warnings(self.scans, self.labels, self.parameters.chain)
+
         def labelled(result: Result) -> Result:
+            warnings = tuple(dict.fromkeys(result.warnings + repeats[stage]))
             return named(
-                result,
+                replace(result, warnings=warnings),
                 label=self.labels[stage],
                 load=self.loads[stage],
                 load_unit=self.load_unit,

@@ -12,7 +12,7 @@ from napari_morphflow.io.loads import Load, in_one_unit, parse_load
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.levels import check_size
 from napari_morphflow.pipeline.parameters import Parameters
-from napari_morphflow.pipeline.saved.origins import stage_of
+from napari_morphflow.pipeline.saved.origins import earlier_copies, stage_of
 from napari_morphflow.pipeline.scans import as_volume, on_voxel_size
 
 
@@ -25,6 +25,29 @@ def check_contents(scans: Sequence[Volume]) -> None:
                 f"The scan of stage {number} is blank: its voxels are all alike, or are not "
                 "finite. Check that it is the right file and that it was read whole."
             )
+
+
+def repeat_warnings(
+    scans: Sequence[Volume], labels: Sequence[str], chain: bool
+) -> list[tuple[str, ...]]:
+    """Return for each stage a warning if its scan repeats an earlier one.
+
+    The scan that a stage is measured against is left to the engine, which compares the two.
+    """
+    if len(scans) < 3:
+        return [()]
+    names = ["the reference", *labels]
+    warnings: list[tuple[str, ...]] = []
+    for number, copies in enumerate(earlier_copies(scans)[1:], 1):
+        others = [copy for copy in copies if copy != (number - 1 if chain else 0)]
+        warnings.append(
+            tuple(
+                f"The scans of {names[number]} and {names[copy]} are the same data, so the later "
+                "one shows nothing new. Check that no file was copied or chosen twice."
+                for copy in others[:1]
+            )
+        )
+    return warnings
 
 
 def _split(scans: Any) -> list[Any]:

@@ -1,4 +1,5 @@
 import errno
+import json
 import os
 import shutil
 from dataclasses import replace
@@ -9,7 +10,9 @@ import pytest
 
 import napari_morphflow as mf
 from napari_morphflow.io.store.folder import UnfinishedRun
+from napari_morphflow.pipeline.saved import engine_mark
 from napari_morphflow.pipeline.saved.growing import GrowingRun
+from napari_morphflow.pipeline.saved.origins import fingerprint
 
 SHAPE = (8, 8, 128)
 SCANS = [mf.Volume(scan) for scan in np.random.default_rng(0).random((3, *SHAPE))]
@@ -129,3 +132,57 @@ def test_the_disk_is_checked_for_what_is_still_to_write(interrupted, tmp_path, m
         interrupt(tmp_path / "other.zarr")
     assert not (tmp_path / "other.zarr").exists()
     finish(interrupted)
+
+
+def as_the_first_release_left_it(path, **inputs):
+    root = json.loads((path / "zarr.json").read_text("utf-8"))
+    run = root["attributes"]["morphflow"]["unfinished"]
+    for added in ("scheme", "dual_step", "median"):
+        del run["inputs"][added]
+    run["inputs"] |= inputs
+    (path / "zarr.json").write_text(json.dumps(root), "utf-8")
+    (path / run["next"]["scratch"] / "engine").unlink()
+
+
+def assert_only_the_finished_stage_is_kept(path, **options):
+    with GrowingRun(path, SCANS, DEFAULTS, **options) as run:
+        (first,) = run.finished
+        np.testing.assert_array_equal(first.displacement, 1)
+        assert not list(path.rglob("tiles"))
+        np.testing.assert_array_equal(run.target().arrays(SHAPE)[0], 0)
+
+
+def test_a_run_of_the_first_release_goes_on_without_its_tiles(interrupted):
+    as_the_first_release_left_it(interrupted)
+    refusal = pytest.raises(FileExistsError, match=r"its median \(False, now True\)\.")
+    with refusal, GrowingRun(interrupted, SCANS, mf.Parameters(median=True)):
+        pass
+    assert list(interrupted.rglob("tiles"))
+    assert_only_the_finished_stage_is_kept(interrupted)
+
+
+def test_a_run_of_the_first_release_knows_its_mask(interrupted):
+    mask, other = (mf.Volume((scan.data > 0.5).astype("u1")) for scan in SCANS[:2])
+    as_the_first_release_left_it(interrupted, mask=fingerprint(mask.data))
+    for used, given in ((other, other), (other, mask)):
+        refusal = pytest.raises(FileExistsError, match="its mask")
+        with refusal, GrowingRun(interrupted, SCANS, DEFAULTS, used, user_mask=given):
+            pass
+    assert_only_the_finished_stage_is_kept(interrupted, mask=mask, user_mask=mask)
+
+
+def test_tiles_are_solved_again_once_the_engine_has_changed(path, tmp_path, monkeypatch):
+    source = tmp_path / "package/flow/warp.py"
+    source.parent.mkdir(parents=True)
+    source.write_text("ORDER = 1")
+    monkeypatch.setattr(engine_mark, "_PACKAGE", tmp_path / "package")
+    monkeypatch.setattr(engine_mark, "_engine_checksum", engine_mark._engine_checksum.__wrapped__)
+    with pytest.raises(KeyboardInterrupt):
+        interrupt(path)
+    source.write_text("ORDER = 3")
+    assert_only_the_finished_stage_is_kept(path)
+
+
+def test_the_engine_lies_where_its_checksum_looks():
+    for folder in engine_mark._ENGINE_FOLDERS:
+        assert (engine_mark._PACKAGE / folder / "__init__.py").is_file()

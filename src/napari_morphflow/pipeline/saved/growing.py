@@ -21,6 +21,7 @@ from napari_morphflow.io.store.parts import create_field, field_bytes
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.result import Result
+from napari_morphflow.pipeline.saved.engine_mark import is_of_this_engine, mark_engine
 from napari_morphflow.pipeline.saved.origins import fingerprint
 from napari_morphflow.pipeline.saved.records import (
     mask_checksum,
@@ -62,10 +63,13 @@ class GrowingRun:
 
     `scans` are the reference, then each stage. `refine` is any JSON-able value that says how a
     preview is refined; with it, the stages are at full resolution. `window` is the part of the
-    reference that the fields cover, if not all.
+    reference that the fields cover, if not all. `user_mask` is the array that `mask` was made
+    from, by which runs of the first release know their mask.
 
-    Attributes:
-        finished: The stages so far, those of an interrupted run of the same inputs included.
+    Attributes
+    ----------
+    finished : list of Result
+        The stages so far, those of an interrupted run of the same inputs included.
     """
 
     def __init__(
@@ -78,11 +82,13 @@ class GrowingRun:
         overwrite: bool = False,
         refine: Any = None,
         window: Box | None = None,
+        user_mask: Volume | None = None,
     ) -> None:
         self._shape = window.shape if window else tuple(scans[0].data.shape)
         self.finished: list[Result] = []
         self._path, self._overwrite = path, overwrite
         self._scans, self._parameters, self._mask, self._refine = scans, parameters, mask, refine
+        self._user_mask = user_mask
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -90,6 +96,7 @@ class GrowingRun:
             self._record = self._record_to_continue(self._inputs())
             with reading(self._store.folder):
                 self.finished = [self._read(index) for index in range(len(self._record["stages"]))]
+            self._drop_tiles_of_another_engine()
             self._store.check_space(self._bytes_to_come())
             stack.callback(self._forget_if_nothing_done)
             self._exit = stack.pop_all()
@@ -104,6 +111,7 @@ class GrowingRun:
             stage = len(self.finished)
             parts = {"field": new_part("stage", stage), "scratch": new_part("scratch", stage)}
             self._keep(next=parts)
+            mark_engine(self._store.folder / parts["scratch"])
         parts, folder = self._record["next"], self._store.folder
         return StageTarget(folder / parts["field"], folder / parts["scratch"])
 
@@ -146,6 +154,11 @@ class GrowingRun:
         self._store.keep_unfinished(self._record)
         self._store.remove_unused()
 
+    def _drop_tiles_of_another_engine(self) -> None:
+        parts = self._record.get("next")
+        if parts and not is_of_this_engine(self._store.folder / parts["scratch"]):
+            self._keep(next=None)
+
     def _read(self, stage: int) -> Result:
         result = read_stage(self._record["stages"][stage], self._store.folder)
         return with_scans(result, self._scans[0], self._scans[stage + 1])
@@ -162,17 +175,26 @@ class GrowingRun:
             }
         )
 
+    def _inputs_of(self, run: Record) -> Record:
+        """Return the inputs of a run on disk, as they would be recorded today."""
+        # A setting that was added since then had its default.
+        inputs: Record = plain(Parameters().model_dump()) | run.get("inputs", {})
+        mask = self._user_mask
+        if mask and inputs.get("mask") and inputs["mask"] == fingerprint(mask.data):
+            inputs["mask"] = mask_checksum(mask.data)
+        return inputs
+
     def _record_to_continue(self, inputs: Record) -> Record:
         whole, unfinished = self._store.run, self._store.unfinished
-        if unfinished and unfinished.get("inputs") == inputs:
+        if unfinished and self._inputs_of(unfinished) == inputs:
             return unfinished
         if not self._overwrite:
-            if whole and whole.get("inputs") == inputs:
+            if whole and self._inputs_of(whole) == inputs:
                 return whole
             if unfinished:
                 raise FileExistsError(
                     f"{self._store.folder} holds an unfinished run that differs in its "
-                    f"{_differences(unfinished.get('inputs', {}), inputs)}. Use the same as "
+                    f"{_differences(self._inputs_of(unfinished), inputs)}. Use the same as "
                     "before to go on with it, choose another name, or pass overwrite=True."
                 )
             if whole:

@@ -50,6 +50,19 @@ def _probe(data: Array) -> str:
     return hashlib.sha256(np.where(np.isfinite(values), values, 0).tobytes()).hexdigest()[:16]
 
 
+def earlier_copies(scans: Sequence[Volume]) -> list[list[int]]:
+    """Return for each scan the indices of those before it that hold the same data.
+
+    Only scans with the same greys at their centre are read any further.
+    """
+    probes = [(tuple(scan.data.shape), _probe(scan.data)) for scan in scans]
+    keys = [
+        (probe, fingerprint(scan.data) if probes.count(probe) > 1 else None)
+        for scan, probe in zip(scans, probes, strict=True)
+    ]
+    return [[other for other in range(own) if keys[other] == key] for own, key in enumerate(keys)]
+
+
 def stage_of(series: Volume, index: int) -> Volume:
     """Return one scan of a 4D volume, without reading it."""
     data = series.data
@@ -104,8 +117,10 @@ class ScanFinder:
     `scans` is a folder to look in first, or the scans themselves in order, with None for any
     that is to be looked for as usual.
 
-    Attributes:
-        missing: A sentence for each scan that was not found.
+    Attributes
+    ----------
+    missing : list of str
+        A sentence for each scan that was not found.
     """
 
     def __init__(self, folder: Path, stages: int, scans: PathLike | Sequence[Any] | None) -> None:
