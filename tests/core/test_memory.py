@@ -1,9 +1,12 @@
 from types import SimpleNamespace
 
+import numpy as np
 import psutil
 import pytest
 
+from napari_morphflow import read_volume
 from napari_morphflow.core import memory
+from napari_morphflow.io.readers import checks
 from napari_morphflow.pipeline.engine.resources import Resources
 
 GB = 10**9
@@ -52,16 +55,31 @@ MACHINES = {
 }
 
 
-@pytest.mark.parametrize("name", MACHINES)
-def test_the_budget_keeps_to_the_control_groups(name, tmp_path, monkeypatch):
-    groups, mounts, files, free = MACHINES[name]
+def lay_out(tmp_path, groups, mounts, files):
     files = {f"sys/fs/cgroup/{path}": f"{value}\n" for path, value in files.items()}
     if groups:
         files |= {"proc/self/cgroup": groups, "proc/self/mountinfo": mounts}
     for path, text in files.items():
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / path).write_text(text)
+
+
+@pytest.mark.parametrize("name", MACHINES)
+def test_the_budget_keeps_to_the_control_groups(name, tmp_path, monkeypatch):
+    *machine, free = MACHINES[name]
+    lay_out(tmp_path, *machine)
     monkeypatch.setattr(memory, "_ROOT", tmp_path)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=64 * GB))
     assert memory.available_memory() == free
     assert 0.8 * free <= Resources().budget() == Resources("1TB").budget() <= free
+
+
+def test_a_file_that_a_container_could_never_hold_is_refused(tmp_path, monkeypatch):
+    lay_out(tmp_path, "0::/\n", V2, {"memory.max": 10_000, "memory.current": 9_999})
+    monkeypatch.setattr(memory, "_ROOT", tmp_path)
+    monkeypatch.setattr(checks, "_memory_limit", checks._memory_limit.__wrapped__)
+    for edge in (20, 22):
+        np.savez_compressed(tmp_path / f"{edge}.npz", np.ones((edge,) * 3, "u1"))
+    assert np.asarray(read_volume(tmp_path / "20.npz").data).sum() == 8000
+    with pytest.raises(ValueError, match="more memory than this machine or job"):
+        read_volume(tmp_path / "22.npz")

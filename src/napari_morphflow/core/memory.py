@@ -29,6 +29,12 @@ def available_memory() -> int:
     return int(min([psutil.virtual_memory().available, *rooms]))
 
 
+def total_memory() -> int:
+    """Return the most bytes that this process could have, if nothing else took any."""
+    limits = [_limit(group, kind) for group, kind in _groups()]
+    return int(min([psutil.virtual_memory().total, *limits]))
+
+
 def _groups() -> Iterator[tuple[Path, str]]:
     """Yield the folder and file system of this process's memory cgroup, and of those above it."""
     paths = {}
@@ -49,16 +55,18 @@ def _groups() -> Iterator[tuple[Path, str]]:
                     yield _ROOT / folder.lstrip("/") / group, kind
 
 
+def _limit(group: Path, kind: str) -> float:
+    lines = (line for name in _FILES[kind][0] for line in _lines(group / name))
+    return min((int(line) for line in lines if line.isdecimal()), default=math.inf)
+
+
 def _room(group: Path, kind: str) -> float:
-    limit_files, usage_file, cache_keys = _FILES[kind]
-    limits = [int(n) for name in limit_files for n in _lines(group / name) if n.isdecimal()]
-    if not limits:
-        return math.inf
+    _, usage_file, cache_keys = _FILES[kind]
     used = sum(int(n) for n in _lines(group / usage_file) if n.isdecimal())
     # Scans that were read count as used, but the system drops them before it kills anything.
     counts = (line.partition(" ") for line in _lines(group / "memory.stat"))
     cache = sum(int(n) for key, _, n in counts if key in cache_keys)
-    return max(min(limits) - max(used - cache, 0), 0)
+    return max(_limit(group, kind) - max(used - cache, 0), 0)
 
 
 def _lines(file: Path) -> list[str]:

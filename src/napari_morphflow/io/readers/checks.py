@@ -7,9 +7,9 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
-import psutil
 from dask.utils import format_bytes
 
+from napari_morphflow.core.memory import total_memory
 from napari_morphflow.core.monitor import Cancelled
 
 # Far beyond any detector: a slice of 46,000², a volume of 41,000³.
@@ -85,14 +85,14 @@ def check_length(path: Path, needed: int, layout: str, *, spare: int = 0) -> Non
 
 
 @cache
-def _installed_memory() -> int:
-    return int(psutil.virtual_memory().total)
+def _memory_limit() -> int:
+    return total_memory()  # Asked once, since every read of a slice is checked.
 
 
 def check_fits_memory(path: Path, size: int) -> None:
-    if size > _installed_memory():
+    if size > _memory_limit():
         raise UnreadableFile(
             path,
-            f"reading it at once takes {format_bytes(size)}, more memory than this machine has. "
-            "If that size is right, read it in parts from an uncompressed or chunked file.",
+            f"reading it at once takes {format_bytes(size)}, more memory than this machine or job "
+            "has. If that size is right, read it in parts from an uncompressed or chunked file.",
         )
