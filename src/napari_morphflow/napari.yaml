@@ -28,7 +28,12 @@ contributions:
         ["*.tif", "*.tiff", "*.btf", "*.tf8", "*.tf2", "*.log", "*.vgi", "*.pcr", "*.mhd", "*.mha",
          "*.nrrd", "*.nhdr", "*.h5", "*.hdf5", "*.hdf", "*.he5", "*.nxs", "*.nx", "*.nx5", "*.nex",
          "*.nexus", "*.zarr", "*.txm", "*.txrm", "*.rek", "*.npy", "*.npz", "*.raw", "*.vol",
-         "*.dcm", "*.dicom", "*.ima", "*.nii", "*.gz", "*.am", "*.mat"]
+         "*.dcm", "*.dicom", "*.ima", "*.nii", "*.nii.gz", "*.hdr", "*.am", "*.mat", "*.vol.info",
+         # Refused, with a way to convert them. Only CT scanners' own kinds, since napari asks
+         # which reader to use for any ending that two plugins claim.
+         "*.isq", "*.isq;*", "*.aim", "*.aim;*", "*.rsq", "*.rsq;*", "*.vgl", "*.xtekct", "*.pca",
+         "*.pcj", "*.pcp", "*.xrm", "*.nsihdr", "*.nsidat", "*.nsipro", "*.orsobject",
+         "*.orssession", "*.vff"]
   sample_data:
     - command: napari-morphflow.sample
       key: concrete

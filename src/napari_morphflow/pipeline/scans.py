@@ -50,6 +50,12 @@ def _is_voxel_size(sizes: Any) -> bool:
         return False
 
 
+def are_far_apart(first: VoxelSize, second: VoxelSize) -> bool:
+    """Say whether two voxel sizes differ so much that one of them must be in a wrong unit."""
+    ratios = np.divide(first, second)
+    return bool(max(ratios.max(), 1 / ratios.min()) > _LARGEST_RATIO)
+
+
 def on_voxel_size(volume: Volume, voxel_size: VoxelSize | None) -> Volume:
     """Return the scan on voxels of the given size, resampled lazily if its own differ."""
     if volume.voxel_size is None or voxel_size is None:
@@ -57,13 +63,12 @@ def on_voxel_size(volume: Volume, voxel_size: VoxelSize | None) -> Volume:
     spacing = np.divide(voxel_size, volume.voxel_size)
     if np.abs(spacing - 1).max() < _SAME_SIZE:
         return volume
-    if max(spacing.max(), 1 / spacing.min()) > _LARGEST_RATIO:
+    if are_far_apart(voxel_size, volume.voxel_size):
         raise ValueError(
             f"The voxel sizes differ by more than {_LARGEST_RATIO:g} times: the reference has "
             f"{size_text(voxel_size)}, and {volume.name or 'a deformed scan'} has "
-            f"{size_text(volume.voxel_size)}. Check their units, and give the true size: with "
-            "--voxel-size in the command, with voxel_size in read_volume, or in the dock by "
-            "choosing the wrong scan as Reference for a moment and typing its Voxel size."
+            f"{size_text(volume.voxel_size)}. Check their units. Type the true Voxel size in the "
+            "dock and press Enter, or give --voxel-size, or voxel_size in read_volume."
         )
     shape = (np.subtract(volume.data.shape, 1) / spacing).astype(int) + 1
     data = lazy_array(partial(_resampled, volume.data, spacing), shape.tolist())

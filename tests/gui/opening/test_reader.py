@@ -50,7 +50,7 @@ def when_the_form_shows(act):
 
 def test_the_manifest_offers_every_format():
     (reader,) = PluginManifest.from_distribution("napari-morphflow").contributions.readers
-    for suffix in SUFFIXES:
+    for suffix in {*SUFFIXES, ".nii.gz"} - {".gz"}:
         assert any(fnmatch(f"scan{suffix}", pattern) for pattern in reader.filename_patterns)
         assert get_reader(f"SCAN{suffix.upper()}") is not None
     assert get_reader("notes.txt") is None

@@ -14,6 +14,7 @@ from napari_morphflow.gui.opening.dropped_run import read_run
 from napari_morphflow.gui.opening.raw_form import ask_for_raw
 from napari_morphflow.gui.view.scan_layers import LayerData, scan_layer
 from napari_morphflow.io.read import SUFFIXES, read_volume
+from napari_morphflow.io.readers.foreign import foreign_kind
 from napari_morphflow.io.readers.raw import UnknownLayout
 from napari_morphflow.io.scan_series import ScanSeries, open_series
 from napari_morphflow.io.store.folder import is_run
@@ -23,8 +24,13 @@ NO_LAYERS: list[LayerData] = [(None,)]  # napari's sign for: read, but nothing t
 
 
 def get_reader(path: str | Sequence[str]) -> Callable[..., list[LayerData]] | None:
-    known = (item.is_dir() or item.suffix.lower() in SUFFIXES for item in _paths(path))
-    return read_layers if all(known) else None
+    return read_layers if all(map(_is_known, _paths(path))) else None
+
+
+def _is_known(path: Path) -> bool:
+    """Kinds that are refused by name count too, so that the user is told how to convert them."""
+    is_read = path.is_dir() or path.name.lower().endswith((*SUFFIXES, ".vol.info"))
+    return is_read or foreign_kind(path) is not None
 
 
 def read_layers(path: str | Sequence[str]) -> list[LayerData]:

@@ -34,7 +34,9 @@ from napari_morphflow.gui.widgets import (
     set_choices,
 )
 from napari_morphflow.io.load_table import read_loads
+from napari_morphflow.io.readers.units import size_notes
 from napari_morphflow.io.stage_order import OPEN_ORDER, loading_order
+from napari_morphflow.pipeline.scans import are_far_apart
 
 _NO_SCANS = "Drop your scans on napari, or try File > Open Sample > Cracking concrete."
 _NO_SIZE = "The reference states no voxel size. Type it above, or results will be in voxels."
@@ -106,18 +108,23 @@ class ScanPicker(QWidget):
         self.stages.rows = [*stages, *(StageRow(scan, used=False) for scan in others)]
         self.refresh()
 
-    def apply_voxel_size(self) -> None:
-        """Give the typed size to the scans, unless their own files state another."""
+    def apply_voxel_size(self, is_entered: bool = False) -> None:
+        """Give the typed size to the scans, but for those that state a plausible one of their own.
+
+        `is_entered` counts the size on show as typed, even if it is the reference's already.
+        """
         scan, size = self.reference_scan, read_voxel_size(self.voxel_size.text())
         if scan is None or not scan.is_volume:
             return
         before = Placement.of_layer(scan.layer).voxel_size
-        if size is None or self.voxel_size.text() == self._shown_size:
+        is_new = self.voxel_size.text() != self._shown_size
+        is_typed = size is not None and (is_new or is_entered or self.voxel_size.isModified())
+        if size is None or not is_new:
             size = before
-        else:
+        if is_typed:
             self.typed_size = size
         if size is not None:
-            alike = self._alike(scan)
+            alike = self._alike(scan) + (self._far_from(size) if is_typed else [])
             dims = self._viewer.dims
             steps, placement = dims.current_step, Placement.of_layer(scan.layer)
             for layer in masks_in(self._viewer):
@@ -145,6 +152,16 @@ class ScanPicker(QWidget):
             and (layer in self.layers or Scan(layer).shape == scan.shape)
             and mask_step(layer) == 1
             and Placement.of_layer(layer).voxel_size in (None, size)
+        ]
+
+    def _far_from(self, size: VoxelSize) -> list[Layer]:
+        """Return the chosen layers whose own voxel size a run would refuse."""
+        return [
+            layer
+            for layer in self.layers
+            if layer.ndim >= 3
+            and mask_step(layer) == 1
+            and are_far_apart(Placement.of_layer(layer).voxel_size or size, size)
         ]
 
     def refresh(self) -> None:
@@ -194,7 +211,7 @@ class ScanPicker(QWidget):
 
     def _on_size_typed(self) -> None:
         try:
-            self.apply_voxel_size()
+            self.apply_voxel_size(is_entered=True)
         except ValueError as error:
             self.notes.warn(str(error))
 
@@ -206,7 +223,7 @@ class ScanPicker(QWidget):
             self.voxel_size.setText(text)
             self._viewer.canvas.overlays.scale_bar.visible |= size is not None
         scans = [scan, *(stage.scan for stage in self.stages.used)] if scan else []
-        notes = list(dict.fromkeys(note for each in scans for note in each.notes))
+        notes = list(dict.fromkeys(note for each in scans for note in _notes_of(each)))
         if scan is None:
             notes = [_NO_SCANS]
         elif size is None and scan.is_volume:
@@ -217,6 +234,13 @@ class ScanPicker(QWidget):
         (self.notes.warn if any(map(_is_doubt, notes)) else self.notes.say)("\n".join(notes))
         self._order.setVisible(len(self.stages.rows) > 1)
         self.changed.emit()
+
+
+def _notes_of(scan: Scan) -> list[str]:
+    """Leave out the doubts about a stated voxel size that has since been replaced."""
+    stated = getattr(scan.layer.metadata.get("volume"), "voxel_size", None)
+    is_mended = scan.is_volume and not size_notes(Placement.of_layer(scan.layer).voxel_size)
+    return [note for note in scan.notes if not (is_mended and note in size_notes(stated))]
 
 
 def _is_doubt(note: str) -> bool:
