@@ -4,11 +4,13 @@ from pathlib import Path
 
 from napari import Viewer
 from qtpy.QtCore import QSize
-from qtpy.QtWidgets import QProgressBar, QTabWidget, QVBoxLayout
+from qtpy.QtGui import QShowEvent
+from qtpy.QtWidgets import QDockWidget, QProgressBar, QTabWidget, QVBoxLayout
 
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.gui import dialogs
 from napari_morphflow.gui.docks import Dock, open_dock
+from napari_morphflow.gui.run.close_guard import CloseGuard
 from napari_morphflow.gui.run.controller import Controller
 from napari_morphflow.gui.run.export_menu import ExportButton
 from napari_morphflow.gui.run.pyramid_controls import PyramidControls
@@ -79,6 +81,13 @@ class RunDock(Dock):
 
     def sizeHint(self) -> QSize:
         return QSize(340, 640)
+
+    def showEvent(self, event: QShowEvent | None) -> None:
+        super().showEvent(event)
+        holder = self.parentWidget()
+        window = holder and holder.parentWidget()
+        if isinstance(holder, QDockWidget) and window and holder.findChild(CloseGuard) is None:
+            CloseGuard(self.controller.job, holder, window)
 
     def open(self, path: Path) -> None:
         if self.controller.job.running:
