@@ -67,7 +67,19 @@ class Region:
     def box(
         cls, start: Sequence[int], stop: Sequence[int], *, exclude: bool = False, name: str = "Box"
     ) -> Self:
-        """Return the voxels from `start` up to, but not including, `stop`, both as (z, y, x)."""
+        """Return the voxels from `start` up to, but not including, `stop`.
+
+        Parameters
+        ----------
+        start, stop : (int, int, int)
+            The corners, as (z, y, x) in voxels.
+        exclude, name
+            As the attributes.
+
+        Returns
+        -------
+        Region
+        """
         if len(start) != 3 or len(stop) != 3 or not np.less(start, stop).all():
             raise ValueError(f"A box is from {start} to {stop}. Give (z, y, x), the lower first.")
         (top, left), (bottom, right) = (np.subtract(end[1:], 0.5) for end in (start, stop))
@@ -85,7 +97,25 @@ class Region:
         exclude: bool = False,
         name: str = "Cylinder",
     ) -> Self:
-        """Return a cylinder along `axis`. Its `centre` is along the other two, such as (y, x)."""
+        """Return a cylinder along `axis`.
+
+        Parameters
+        ----------
+        centre : (float, float)
+            In voxels along the other two axes, such as (y, x).
+        radius : float
+            In voxels.
+        slices : (int, int)
+            The first slice along `axis`, and the one after the last.
+        axis : int, default 0
+            0, 1 or 2 for z, y or x.
+        exclude, name
+            As the attributes.
+
+        Returns
+        -------
+        Region
+        """
         outline = ellipse(centre, (radius, 0), (0, radius))
         return cls.polygon(outline, slices=slices, axis=axis, exclude=exclude, name=name)
 
@@ -99,7 +129,23 @@ class Region:
         exclude: bool = False,
         name: str = "Polygon",
     ) -> Self:
-        """Return a prism along `axis`. Its (n, 2) `corners` are along the other two axes."""
+        """Return a prism along `axis`.
+
+        Parameters
+        ----------
+        corners : (n, 2) array-like
+            In voxels along the other two axes, such as (y, x).
+        slices : (int, int)
+            The first slice along `axis`, and the one after the last.
+        axis : int, default 0
+            0, 1 or 2 for z, y or x.
+        exclude, name
+            As the attributes.
+
+        Returns
+        -------
+        Region
+        """
         return cls(outline=corners, slices=slices, axis=axis, exclude=exclude, name=name)
 
 

@@ -43,7 +43,7 @@ def reading(path: Path) -> Iterator[None]:
         ) from error
 
 
-def describe(shape: Sequence[int], dtype: np.dtype) -> str:
+def describe_voxels(shape: Sequence[int], dtype: np.dtype) -> str:
     return f"{' × '.join(str(size) for size in shape)} {dtype.name}"
 
 
@@ -62,7 +62,7 @@ def check_shape(path: Path, shape: Sequence[int], dtype: np.dtype) -> None:
     ):
         raise UnreadableFile(
             path,
-            f"it claims a size of {describe(sizes, dtype)} voxels, which no scan has. "
+            f"it claims a size of {describe_voxels(sizes, dtype)} voxels, which no scan has. "
             "Correct the header, or export the scan again.",
         )
 

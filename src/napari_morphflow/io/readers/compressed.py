@@ -10,7 +10,12 @@ from typing import Any
 import numpy as np
 
 from napari_morphflow.core.blocks import Shape
-from napari_morphflow.io.readers.checks import UnreadableFile, check_fits_memory, describe, reading
+from napari_morphflow.io.readers.checks import (
+    UnreadableFile,
+    check_fits_memory,
+    describe_voxels,
+    reading,
+)
 
 AT_THE_END = -1  # As a number of bytes to skip: the voxels are the last bytes.
 _PIECE_BYTES = 2**22
@@ -33,8 +38,8 @@ def decompressed(
     if compression == "deflate" and size > packed * _MOST_DEFLATE_GAINS:
         raise UnreadableFile(
             header,
-            f"it claims {describe(shape, stored)} voxels, far more than {packed:,} compressed "
-            "bytes can hold. Copy the file again, or correct the header.",
+            f"it claims {describe_voxels(shape, stored)} voxels, far more than {packed:,} "
+            "compressed bytes can hold. Copy the file again, or correct the header.",
         )
     check_fits_memory(header, size)
     voxels = np.empty(shape, stored)

@@ -9,7 +9,12 @@ import numpy as np
 
 from napari_morphflow.core.blocks import Shape
 from napari_morphflow.core.monitor import check_cancelled
-from napari_morphflow.io.readers.checks import UnreadableFile, check_length, describe, reading
+from napari_morphflow.io.readers.checks import (
+    UnreadableFile,
+    check_length,
+    describe_voxels,
+    reading,
+)
 from napari_morphflow.io.readers.file_array import FileArray
 from napari_morphflow.io.readers.slice_cache import read_rows, slice_cache
 
@@ -41,7 +46,7 @@ def open_raw(
     array = RawArray(path, shape, stored, offset)
     if offset < 0:
         raise UnreadableFile(path, f"a header cannot have {offset} bytes. Correct its length.")
-    layout = f"a volume of {describe(shape, stored)} voxels (z, y, x)"
+    layout = f"a volume of {describe_voxels(shape, stored)} voxels (z, y, x)"
     if offset:
         layout += f" after a header of {offset:,} bytes"
     check_length(path, offset + array.nbytes, layout, spare=spare)

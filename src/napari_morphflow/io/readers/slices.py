@@ -8,7 +8,7 @@ import numpy as np
 import tifffile
 
 from napari_morphflow.core.blocks import Shape
-from napari_morphflow.io.readers.checks import UnreadableFile, check_shape, describe, reading
+from napari_morphflow.io.readers.checks import UnreadableFile, check_shape, describe_voxels, reading
 from napari_morphflow.io.readers.pictures import PicturePlane, picture_layout
 from napari_morphflow.io.readers.planes import Plane, PlaneStack
 from napari_morphflow.io.readers.slice_names import check_no_gap, choose_series, numbered_series
@@ -65,8 +65,9 @@ def stack_planes(source: Path, slices: Sequence[_Slice]) -> PlaneStack:
         if layout != usual:
             raise UnreadableFile(
                 plane.path,
-                f"its size or type is {describe(*layout)}, but the other slices are "
-                f"{describe(*usual)}. Move it away if it is no slice, or export the scan again.",
+                f"its size or type is {describe_voxels(*layout)}, but the other slices are "
+                f"{describe_voxels(*usual)}. Move it away if it is no slice, "
+                "or export the scan again.",
             )
     stack = PlaneStack(source, [plane for plane, _ in slices], *usual)
     stack.probe()

@@ -10,7 +10,7 @@ import numpy as np
 import tifffile
 
 from napari_morphflow.io.readers.axes import find_axes
-from napari_morphflow.io.readers.checks import UnreadableFile, check_shape, describe
+from napari_morphflow.io.readers.checks import UnreadableFile, check_shape, describe_voxels
 from napari_morphflow.io.readers.pictures import to_grey
 from napari_morphflow.io.readers.planes import Plane, PlaneStack, RawPlane
 
@@ -76,8 +76,8 @@ def page_by_page(path: Path, tiff: tifffile.TiffFile) -> PlaneStack:
         if kind != kinds[0]:
             raise UnreadableFile(
                 path,
-                f"its slices differ in size or type: page 1 is {describe(*kinds[0])}, "
-                f"page {number + 1} is {describe(*kind)}. Export the scan again.",
+                f"its slices differ in size or type: page 1 is {describe_voxels(*kinds[0])}, "
+                f"page {number + 1} is {describe_voxels(*kind)}. Export the scan again.",
             )
     planes = [plane for page in pages for plane in _planes(path, page)]
     find_axes(path, (len(planes), *kinds[0][0]), "iyx")

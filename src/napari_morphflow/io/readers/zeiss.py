@@ -13,7 +13,7 @@ from napari_morphflow.io.readers.checks import (
     PROJECTIONS_NOTE,
     UnreadableFile,
     check_shape,
-    describe,
+    describe_voxels,
 )
 from napari_morphflow.io.readers.planes import Plane, PlaneStack, RawPlane
 from napari_morphflow.io.readers.units import Spacing, from_float32, to_spacing
@@ -104,7 +104,7 @@ def _stream(path: Path, container: _Container, z: int, shape: Shape, stored: np.
         raise UnreadableFile(
             path,
             f"slice {z + 1} has {entry.size:,} bytes, which does not fit "
-            f"{describe(shape[1:], stored)} pixels. Copy or export it again.",
+            f"{describe_voxels(shape[1:], stored)} pixels. Copy or export it again.",
         )
     return entry
 

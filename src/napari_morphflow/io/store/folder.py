@@ -80,7 +80,7 @@ def read_root(folder: Path) -> Record:
         raise ValueError(
             f"{folder} is not a saved MorphFlow run. Choose the run's top folder, such as run.zarr."
         )
-    with reading(folder):
+    with reading_run(folder):
         attributes: Record = json.loads((folder / "zarr.json").read_bytes())["attributes"]
         found = attributes[_KEY]["format_version"]
         is_newer = found > FORMAT_VERSION
@@ -99,7 +99,7 @@ def read_records(folder: Path) -> tuple[Record | None, Record | None]:
 
 
 @contextmanager
-def reading(folder: Path) -> Iterator[None]:
+def reading_run(folder: Path) -> Iterator[None]:
     """Turn whatever a damaged run raises into a message that says so."""
     try:
         yield
@@ -130,10 +130,13 @@ def new_part(kind: str, stage: int) -> str:
 class Store:
     """A run's folder, held for writing.
 
-    Attributes:
-        run: The record of the whole run, or None.
-        unfinished: The record of a run that is being computed, or None. Until it is whole it
-            lives beside `run`, so that overwriting loses nothing if it fails.
+    Attributes
+    ----------
+    run : dict or None
+        The record of the whole run.
+    unfinished : dict or None
+        The record of a run that is being computed. Until it is whole it lives beside `run`, so
+        that overwriting loses nothing if it fails.
     """
 
     def __init__(self, folder: Path) -> None:

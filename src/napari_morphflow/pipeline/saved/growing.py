@@ -14,7 +14,7 @@ from napari_morphflow.io.store.folder import (
     new_part,
     plain,
     program_version,
-    reading,
+    reading_run,
     writing,
 )
 from napari_morphflow.io.store.parts import create_field, field_bytes
@@ -94,7 +94,7 @@ class GrowingRun:
         with ExitStack() as stack:
             self._store = stack.enter_context(writing(self._path))
             self._record = self._record_to_continue(self._inputs())
-            with reading(self._store.folder):
+            with reading_run(self._store.folder):
                 self.finished = [self._read(index) for index in range(len(self._record["stages"]))]
             self._drop_tiles_of_another_engine()
             self._store.check_space(self._bytes_to_come())

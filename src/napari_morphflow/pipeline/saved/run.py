@@ -15,7 +15,7 @@ from napari_morphflow.io.store.folder import (
     new_part,
     plain,
     read_records,
-    reading,
+    reading_run,
     run_folder,
     writing,
 )
@@ -230,7 +230,7 @@ def open_run(
     """
     folder = run_folder(path)
     whole, unfinished = read_records(folder)
-    with reading(folder):
+    with reading_run(folder):
         done = len(unfinished["stages"]) if unfinished else 0
     run = unfinished if partial and done else whole
     if run is None:
@@ -240,7 +240,7 @@ def open_run(
             f"Run or save it again to finish it.{advice}",
             done,
         )
-    with reading(folder):
+    with reading_run(folder):
         if not (records := run["stages"]):
             raise ValueError("it lists no stage")
         stages = [read_stage(record, folder) for record in records]
