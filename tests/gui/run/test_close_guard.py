@@ -35,3 +35,18 @@ def test_closing_during_a_job_asks_first(user, answers, qtbot):
         assert len(answers.asked) == 1
     finally:
         stopped.set()
+
+
+def test_a_closed_dock_asks_nothing_and_draws_no_more(user, viewer, answers, qtbot):
+    answers.careful, maps, drawn = True, user.dock.controller.maps, []
+    qtbot.wait_exposed(user.dock)
+    maps.drawn.connect(lambda: drawn.append(True))
+
+    def refresh():
+        maps.refresh()
+        qtbot.wait_until(lambda: not maps.job.running)
+
+    refresh()
+    user.dock.parentWidget().destroyOnClose()
+    refresh()
+    assert drawn == [True] and not answers.asked

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from napari import Viewer
-from qtpy.QtCore import QSize
+from qtpy.QtCore import QEvent, QSize
 from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import QDockWidget, QProgressBar, QTabWidget, QVBoxLayout
 
@@ -88,6 +88,14 @@ class RunDock(Dock):
         window = holder and holder.parentWidget()
         if isinstance(holder, QDockWidget) and window and holder.findChild(CloseGuard) is None:
             CloseGuard(self.controller.job, holder, window)
+
+    def changeEvent(self, event: QEvent | None) -> None:
+        super().changeEvent(event)
+        if event is not None and event.type() == QEvent.Type.ParentChange:
+            # A closed dock lingers until Python collects it, which may be in the middle of a
+            # drawing. So it draws no more, unless a cancelled job has yet to tidy the view.
+            is_done = self.parent() is None and not self.controller.job.running
+            self.controller.maps.job.blockSignals(is_done)
 
     def open(self, path: Path) -> None:
         if self.controller.job.running:
