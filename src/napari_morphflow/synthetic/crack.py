@@ -25,6 +25,8 @@ class Crack:
             way through the volume. With None it is the same all the way.
         roughness: The root mean square of its height above the mean plane.
         width: A gap that is there in both scans. With no opening or sliding, an old crack.
+        stem: For a branch, the place of an earlier crack in the scene's list, from 0. The branch
+            lies only on the side of it that the stem's normal points to.
     """
 
     opening: float = 1.0
@@ -35,6 +37,7 @@ class Crack:
     reach: float | None = None
     roughness: float = 2.0
     width: float = 0.0
+    stem: int | None = None
 
 
 def dot(direction: np.ndarray, points: np.ndarray) -> np.ndarray:

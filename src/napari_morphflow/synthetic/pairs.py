@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_morphflow.core.blocks import Box, Shape
 from napari_morphflow.core.parallel import each
+from napari_morphflow.synthetic.artefacts import PLATEN_SHARE, Artefacts
 from napari_morphflow.synthetic.scene import Scene, Truth
 
 _BLOCK = 64
@@ -23,16 +24,22 @@ class Pair(Truth):
     scene: Scene
 
 
-def make_pair(shape: int | Shape = 64, **settings: Any) -> Pair:
+def make_pair(shape: int | Shape = 64, artefacts: Artefacts | None = None, **settings: Any) -> Pair:
     """Generate a pair of scans. One number makes a cube; the settings are those of `Scene`."""
     scene = Scene((shape,) * 3 if isinstance(shape, int) else tuple(shape), **settings)
-    whole = Box.whole(scene.shape)
-    return Pair(
-        reference=scanned(scene.reference, whole),
-        deformed=scanned(scene.deformed, whole),
-        scene=scene,
-        **vars(scene.truth()),
-    )
+    whole, truth = Box.whole(scene.shape), scene.truth()
+    if artefacts is None:
+        scans = [scanned(scan, whole) for scan in (scene.reference, scene.deformed)]
+    else:
+        scans = []
+        for stage, greys in (0, scene.reference_greys), (scene.stage, scene.deformed_greys):
+            clean, rise = scanned(greys, whole, np.float32), scene.shift[0] if stage else 0.0
+            recorded = artefacts.scanned(clean, scene.noise, scene.seed, stage, rise)
+            scans.append(scene.as_counts(recorded, stage))
+        if artefacts.rig:
+            ends = round(PLATEN_SHARE * scene.shape[0])
+            truth.mask[:ends] = truth.mask[-ends:] = False
+    return Pair(reference=scans[0], deformed=scans[1], scene=scene, **vars(truth))
 
 
 def write_pair(scene: Scene, folder: str | Path) -> tuple[Path, Path]:
@@ -51,9 +58,9 @@ def write_pair(scene: Scene, folder: str | Path) -> tuple[Path, Path]:
     return paths
 
 
-def scanned(scan: Callable[[Box], np.ndarray], box: Box) -> np.ndarray:
+def scanned(scan: Callable[[Box], np.ndarray], box: Box, dtype: type = np.uint16) -> np.ndarray:
     """Fill a box from `Scene.reference` or `Scene.deformed`, block by block on all cores."""
-    voxels = np.empty(box.shape, np.uint16)
+    voxels: np.ndarray = np.empty(box.shape, dtype)
 
     def fill(block: Box) -> None:
         voxels[block.within(box).slices] = scan(block)

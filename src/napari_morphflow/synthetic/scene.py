@@ -12,12 +12,14 @@ from scipy.special import ndtr
 
 from napari_morphflow.core.blocks import Box, Shape
 from napari_morphflow.core.sampling import column, inside, positions, times
-from napari_morphflow.synthetic.crack import Crack, CrackGeometry
+from napari_morphflow.synthetic.crack import Crack, CrackGeometry, dot
 from napari_morphflow.synthetic.material import AIR, TEXTURES, material
+from napari_morphflow.synthetic.microcrack import Microcrack
 
 _BLUR = 0.75  # the scanner's point spread, in voxels
 _POISSON = 0.2
-_WAVELENGTH = 56.0
+_BAND_NORMAL, _BAND_DIRECTION = np.array([0.8, 0.0, 0.6]), (0.6, 0.0, -0.8)
+_BAND_WIDTH = 12.0  # voxels that hold three quarters of a band's shear
 _RADIUS = 0.43  # of a specimen in air, as a share of the volume's edge
 
 
@@ -29,7 +31,7 @@ class Truth:
         displacement: (3, z, y, x), for which reference(x) = deformed(x + displacement(x)).
         mask: In the specimen, and in view of both scans.
         distance: To the nearest crack that moved. Infinite if there is none.
-        nearest: That crack's place in the list of cracks, counted from 1.
+        nearest: That crack's place in the list of cracks and then of microcracks, counted from 1.
         opening: Its jump along its local normal, at the point next to this voxel.
         sliding: The length of the rest of its jump.
     """
@@ -56,7 +58,9 @@ class Scene:
         strain: A stretch along z, with concrete's lateral contraction, or a 3 × 3 tensor.
         rotation: Degrees about z, or a rotation vector in degrees.
         shift: The motion of the volume's middle.
-        wave: The amplitude of a smooth wave in each component.
+        wave: The amplitude of a smooth wave in each component, which is `wavelength` long.
+        band: The shear across a smooth, oblique band that is about 12 voxels wide.
+        microcracks: Small round cracks. They should not touch each other.
         noise: Its standard deviation, where air is 0.1 and concrete about 0.55.
         texture: "concrete", "mortar", "sandstone" or "foam".
         in_air: A cylinder along z with air around it, instead of material everywhere.
@@ -76,6 +80,9 @@ class Scene:
     in_air: bool = False
     regrade: bool = False
     stage: int = 1
+    wavelength: float = 56.0
+    band: float = 0.0
+    microcracks: Sequence[Microcrack] = ()
 
     def __post_init__(self) -> None:
         if len(self.shape) != 3 or min(self.shape) < 1:
@@ -85,16 +92,23 @@ class Scene:
 
     def reference(self, box: Box) -> np.ndarray:
         """Scan a box of the unloaded specimen. The noise depends on where the box starts."""
+        return self._recorded(self.reference_greys(box), box, stage=0)
+
+    def deformed(self, box: Box) -> np.ndarray:
+        """Scan a box of the loaded specimen. The noise depends on where the box starts."""
+        return self._recorded(self.deformed_greys(box), box, self.stage)
+
+    def reference_greys(self, box: Box) -> np.ndarray:
+        """Return a box of the unloaded specimen, free of noise."""
         points = self._centred(box)
         cover = self._in_specimen(points)
         for surface in self._surfaces:
             if len(surface.sides(_corners(points))) == 2:
                 cover *= _face(surface, points, -1) + _face(surface, points, 1)
-        greys = AIR + cover * (material(self.texture, self.seed).at(points) - AIR)
-        return self._recorded(greys, box, stage=0)
+        return AIR + cover * (material(self.texture, self.seed).at(points) - AIR)
 
-    def deformed(self, box: Box) -> np.ndarray:
-        """Scan a box of the loaded specimen. The noise depends on where the box starts."""
+    def deformed_greys(self, box: Box) -> np.ndarray:
+        """Return a box of the loaded specimen, free of noise."""
         seen = self._centred(box)
         unturned = times(np.linalg.inv(self._matrix), seen - column(self.shift))
         corners = _corners(unturned)
@@ -107,14 +121,20 @@ class Scene:
             for surface, side, choice in zip(self._surfaces, sides, choices, strict=True):
                 if len(choice) == 2:
                     cover *= _face(surface, points, side)
-            solid += cover * (material(self.texture, self.seed).at(points) - AIR)
+            lost = sum(_lost_to(small, points) for small in self.microcracks)
+            solid += (1 - lost) * cover * (material(self.texture, self.seed).at(points) - AIR)
             filled += cover
         # Rough faces that slide run into each other.
         greys = AIR + solid / np.maximum(filled, 1)
         if self.regrade:
             off_axis = (seen[1] / self.shape[1]) ** 2 + (seen[2] / self.shape[2]) ** 2
-            return self._recorded(greys * (1 + 0.3 * off_axis), box, self.stage, 0.6, 0.17)
-        return self._recorded(greys, box, self.stage)
+            greys *= 1 + 0.3 * off_axis
+        return greys
+
+    def as_counts(self, greys: np.ndarray, stage: int) -> np.ndarray:
+        """Return greys as the uint16 values of a scan."""
+        gain, offset = (0.6, 0.17) if self.regrade and stage else (1.0, 0.0)
+        return np.clip(4000.5 + 48_000 * (gain * greys + offset), 0, 65_535).astype(np.uint16)
 
     def truth(self, box: Box | None = None) -> Truth:
         """Return the truth in a box of the reference, or in all of it."""
@@ -122,6 +142,7 @@ class Scene:
         points = self._centred(box)
         heights = [surface.height(points) for surface in self._surfaces]
         local = self._local(points, [np.copysign(np.float32(1), height) for height in heights])
+        local += sum(small.motion(points) for small in self.microcracks)
         displacement = times(self._matrix - np.eye(3), points) + times(self._matrix, local)
         displacement += column(self.shift)
 
@@ -135,11 +156,19 @@ class Scene:
             length = np.linalg.norm(slope, axis=0)
             away = np.hypot(height / length, np.maximum(surface.past_tip(points), 0))
             jump = column(surface.jump) * surface.share(points)
+            if surface.crack.stem is not None:
+                away = np.hypot(away, np.minimum(heights[surface.crack.stem], 0))
             across = (jump * slope).sum(axis=0) / length
             rest = np.linalg.norm(jump - across * slope / length, axis=0)
             closer = away < distance
             distance[closer], nearest[closer] = away[closer], number
             opening[closer], sliding[closer] = across[closer], rest[closer]
+        for number, small in enumerate(self.microcracks, len(self.cracks) + 1):
+            height, out = small.place(points)
+            away = np.hypot(height, np.maximum(out - small.radius, 0))
+            closer = away < distance
+            distance[closer], nearest[closer] = away[closer], number
+            opening[closer], sliding[closer] = small.width(out)[closer], 0
         in_view = inside(positions(box) + displacement, self.shape)
         return Truth(
             displacement=displacement,
@@ -170,11 +199,16 @@ class Scene:
         """Return the motion from cracks and waves, for material on the given side of each crack."""
         if self.wave:
             phases = column((0.7, 2.9, 4.4)) + self.seed % 7
-            motion = self.wave * np.sin(points[[1, 2, 0]] * (2 * np.pi / _WAVELENGTH) + phases)
+            motion = self.wave * np.sin(points[[1, 2, 0]] * (2 * np.pi / self.wavelength) + phases)
         else:
             motion = np.zeros_like(points)
         for surface, side in zip(self._surfaces, sides, strict=True):
-            motion += column(surface.jump / 2) * (side * surface.share(points))
+            stem = surface.crack.stem
+            share = surface.share(points) * (1 if stem is None else np.greater(sides[stem], 0))
+            motion += column(surface.jump / 2) * (side * share)
+        if self.band:
+            profile = np.tanh(dot(_BAND_NORMAL, points) * (2 / _BAND_WIDTH))
+            motion += column(_BAND_DIRECTION) * (self.band / 2 * profile)
         return motion
 
     def _undone(self, moved: np.ndarray, sides: Sequence[int]) -> np.ndarray:
@@ -183,7 +217,8 @@ class Scene:
         for _ in range(30):
             points, before = moved - self._local(points, sides), points
             if np.abs(points - before).max() < 1e-3:
-                return points
+                # A microcrack's motion is small, so one step undoes it.
+                return points - sum(small.motion(points, _BLUR) for small in self.microcracks)
         raise ValueError("The specimen would fold over. Use a smaller wave, opening or sliding.")
 
     def _in_specimen(self, points: np.ndarray) -> np.ndarray:
@@ -192,12 +227,20 @@ class Scene:
         radius = np.hypot(points[1] / self.shape[1], points[2] / self.shape[2])
         return ndtr((_RADIUS - radius) * (min(self.shape[1:]) / _BLUR))
 
-    def _recorded(
-        self, greys: np.ndarray, box: Box, stage: int, gain: float = 1.0, offset: float = 0.0
-    ) -> np.ndarray:
+    def _recorded(self, greys: np.ndarray, box: Box, stage: int) -> np.ndarray:
         rng = np.random.default_rng([self.seed, 2, stage, *box.start])
-        noisy = greys + self.noise * rng.standard_normal(box.shape, np.float32)
-        return np.clip(4000.5 + 48_000 * (gain * noisy + offset), 0, 65_535).astype(np.uint16)
+        return self.as_counts(
+            greys + self.noise * rng.standard_normal(box.shape, np.float32), stage
+        )
+
+
+def _lost_to(small: Microcrack, points: np.ndarray) -> np.ndarray:
+    """Return the share of each voxel that a microcrack's blurred gap takes up."""
+    # The points lie where the gap has been closed again, which has drawn its flanks together.
+    height, out = small.place(points + small.motion(points, _BLUR))
+    return ndtr((height + small.width(out) / 2) / _BLUR) - ndtr(
+        (height - small.width(out) / 2) / _BLUR
+    )
 
 
 def _face(surface: CrackGeometry, points: np.ndarray, side: int) -> np.ndarray:
