@@ -86,7 +86,7 @@ def test_evidence(cell):
         ScanWindow.of(first), ScanWindow.of(second), Specimen(mask), greys, 8, noise=noise
     )
     sums = np.empty((evidence.CHANNELS, *nodes), np.float32)
-    evidence.gather_evidence(pair, field, cell, Box.whole(shape), sums)
+    evidence.gather_data_term(pair, field, cell, Box.whole(shape), sums)
 
     here = np.indices(shape).astype(float)
     there = here + resample(field, 0, 1 / cell, shape)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from napari_morphflow.multiscale.filters import resample
+
 _SAMPLES = 20_000
 
 
@@ -35,6 +37,13 @@ class Affine:
                 change = field[:, *ahead[:, usable]] - here[:, usable]
                 gradient[:, axis] = np.median(change, axis=1) / step
         return cls(gradient, np.median(here - gradient @ points * step, axis=1))
+
+    def resampled(
+        self, field: np.ndarray, step: int, shape: Sequence[int], new_step: int
+    ) -> np.ndarray:
+        """Interpolate a field onto another grid. Past its last sample, this motion goes on."""
+        rest = field - self.sample(field.shape[1:], step)
+        return resample(rest, 0, new_step / step, shape) + self.sample(shape, new_step)
 
     def sample(self, shape: Sequence[int], step: int) -> np.ndarray:
         """Return the (3, z, y, x) field on a grid whose sample i lies at voxel i * step."""

@@ -37,8 +37,13 @@ def compose(first: Result, second: Result) -> Result:
     ]
     if isinstance(first.displacement, np.ndarray):
         arrays = [_computed(array) for array in arrays]
+    diagnosis = None
+    if first.diagnosis is not None and second.diagnosis is not None:
+        voxels = first.diagnosis.voxels()
+        diagnosis = first.diagnosis.with_error_of(second.diagnosis, voxels + one.at(voxels.T).T)
     return replace(
         first,
+        diagnosis=diagnosis,
         displacement=arrays[0],
         mask=arrays[1],
         deformed=second.deformed,
@@ -67,8 +72,12 @@ def increment(before: Result, after: Result) -> Result:
         change = read(two.displacement, box) - read(one.displacement, box)
         return times(np.linalg.inv(one.rigid.matrix), change)
 
+    diagnosis = None
+    if before.diagnosis is not None and after.diagnosis is not None:
+        diagnosis = after.diagnosis.with_error_of(before.diagnosis, after.diagnosis.voxels())
     return replace(
         after,
+        diagnosis=diagnosis,
         displacement=lazy_array(displacement, (3, *one.grid)),
         mask=lazy_array(lambda box: one.measured(box) & two.measured(box), one.grid, bool),
         deformed=None,

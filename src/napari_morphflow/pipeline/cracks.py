@@ -1,5 +1,6 @@
 """Finding the cracks of a result, and following them through the stages."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
@@ -7,7 +8,7 @@ from numbers import Real
 import numpy as np
 
 from napari_morphflow.analysis.cracks.find import find_points
-from napari_morphflow.analysis.cracks.model import Cracks
+from napari_morphflow.analysis.cracks.model import Cracks, jump_limit
 from napari_morphflow.analysis.cracks.searched_field import SearchedField
 from napari_morphflow.analysis.cracks.table import CrackRow
 from napari_morphflow.analysis.cracks.tracking import numbered
@@ -27,12 +28,31 @@ def find_cracks(
 ) -> Cracks:
     """Find the cracks that the load opened, closed or slid, numbered from the largest.
 
-    Args:
-        result: The field of one stage, at any resolution. It is read block by block. Of a
-            refined preview, only the refined boxes are searched.
-        sensitivity: From 0.1 to 10. The threshold that the field's noise sets is divided by it,
-            so 2 finds jumps half as large, and more false ones.
-        monitor: Follows the progress, and can cancel.
+    A crack is a sheet across which the field jumps. Most have darkened the deformed scan too, and
+    the run has kept where, so this needs no scans.
+
+    Parameters
+    ----------
+    result : Result
+        The field of one stage, at any resolution. It is read block by block. Of a refined
+        preview, only the refined boxes are searched.
+    sensitivity : float
+        From 0.1 to 10. The threshold that the field's noise sets is divided by it, so 2 finds
+        jumps half as large, and more false ones. Below 1, small dark sheets are left out too.
+    monitor : Monitor, optional
+        Follows the progress, and can cancel.
+
+    Returns
+    -------
+    Cracks
+        The cracks as maps, as a table and in words.
+
+    Examples
+    --------
+    >>> scans = mf.sample_series(48).scans
+    >>> cracks = mf.find_cracks(mf.estimate(scans[0], scans[-1]))
+    >>> cracks.table[0].witnesses
+    ('jump', 'dark sheet')
     """
     if not isinstance(result, Result):
         raise ValueError(
@@ -46,15 +66,25 @@ def find_cracks(
         )
     field = SearchedField(result.displacement, _searched(result), result.step)
     with watched_by(monitor), phase(0, 1, "Finding cracks"):
-        points, threshold = find_points(field, result.voxel_size, float(sensitivity))
+        points, threshold, searched = find_points(
+            field, result.voxel_size, float(sensitivity), result.diagnosis
+        )
+    # The threshold is in voxels, so the longest edge decides what is sure to be found.
+    edges, diagnosis = result.voxel_size or (1.0, 1.0, 1.0), result.diagnosis
+    limit = jump_limit(threshold * max(edges), result.voxel_size)
+    if diagnosis is not None:
+        opening = diagnosis.least_opening * max(edges) / min(float(sensitivity), 1)
+        limit = opening if diagnosis.knows_sheets else max(opening, limit)
     return Cracks(
         _points=points,
         _first_stages=dict.fromkeys(np.unique(points.number).tolist(), result.label),
         step=int(result.step),
         shape=tuple(map(int, result.shape)),
         voxel_size=result.voxel_size,
-        # The threshold is in voxels, so the longest edge decides what is sure to be found.
-        threshold=threshold * float(max(result.voxel_size or (1,))),
+        threshold=threshold * float(max(edges)),
+        limit=float(limit),
+        searched_volume=searched * math.prod(edges),
+        searched_share=_searched_share(result, searched),
         sensitivity=float(sensitivity),
         label=result.label,
         load=result.load,
@@ -75,12 +105,31 @@ def _searched(result: Result) -> Array:
     return lazy.lazy_array(part, result.shape, bool)
 
 
+def _searched_share(result: Result, searched: float) -> float:
+    if not result.refined:
+        return 1.0
+    preview = result.coarser[0] if result.coarser else result
+    specimen = np.mean(np.asarray(preview.mask)) * math.prod(result.shape)
+    return min(searched / max(float(specimen), 1.0), 1.0)
+
+
 def track_cracks(
     results: Sequence[Result], *, sensitivity: float = 1.0, monitor: Monitor | None = None
 ) -> list[Cracks]:
     """Find the cracks of every stage of a series. A crack keeps its number across the stages.
 
-    Cracks that grow together take the lowest of their numbers. See `find_cracks` for the rest.
+    Parameters
+    ----------
+    results : sequence of Result
+        The stages of one reference scan, in the order of loading.
+    sensitivity, monitor
+        As for `find_cracks`.
+
+    Returns
+    -------
+    list of Cracks
+        One for each stage. Cracks that grow together take the lowest of their numbers, and list
+        the others as their `parents`.
     """
     results = [results] if isinstance(results, Result) else list(results)
     if not all(isinstance(result, Result) for result in results):

@@ -54,6 +54,9 @@ MAPS: dict[str, MapKind] = {
     **{f"green_{c}": _strain(f"green_{c}", f"Green–Lagrange strain {c}") for c in COMPONENTS},
     **{f"displacement_{axis}": _motion(axis, f"Displacement {axis}") for axis in "zyx"},
     "displacement": _motion("magnitude", "Displacement magnitude", signed=False),
+    "uncertainty": MapKind(
+        "Uncertainty", "length", False, lambda result, **_: result.uncertainty()
+    ),
     "residual": MapKind("Residual", "grey", False, Result.residual),
     "initial_residual": MapKind("Initial residual", "grey", False, Result.initial_residual),
     "warped": MapKind("Warped scan", "grey", False, Result.warped),

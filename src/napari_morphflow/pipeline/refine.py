@@ -11,13 +11,15 @@ from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Array, Box, Shape, grid_shape, read_box
 from napari_morphflow.core.lazy import lazy_array
-from napari_morphflow.core.monitor import Monitor, phase, watched_by
+from napari_morphflow.core.monitor import Monitor, phase, silenced, watched_by
 from napari_morphflow.core.parallel import thread_count
 from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.finishing.calibration import adapt
-from napari_morphflow.flow.finishing.data_term import ScanPair
 from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, Finisher
 from napari_morphflow.flow.finishing.grid import Grid, whole_cells
+from napari_morphflow.flow.finishing.scan_pair import ScanPair
+from napari_morphflow.flow.preparation.rings import Axis
+from napari_morphflow.flow.preparation.scanner import Scanner
 from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.io.store.arrays import StoredArray
@@ -25,6 +27,7 @@ from napari_morphflow.io.store.folder import PathLike
 from napari_morphflow.multiscale.filters import upsampled
 from napari_morphflow.pipeline.cracks import find_cracks
 from napari_morphflow.pipeline.engine.cluster import connected
+from napari_morphflow.pipeline.engine.diagnosing import with_sheets
 from napari_morphflow.pipeline.engine.resources import Resources, tile_bytes, too_little_memory
 from napari_morphflow.pipeline.engine.tiles import Tile, receipt_for, solve_tiles
 from napari_morphflow.pipeline.engine.warm_up import ensure_compiled
@@ -91,11 +94,18 @@ def refine_stage(
     if workers < 1:
         remedy = "Refine a smaller region, give an output path, or allow more memory."
         raise too_little_memory(held + one_tile, resources, remedy)
-    tiles = []
+    tiles, diagnosis = [], preview.diagnosis
     with connected(resources.scheduler) as client, phase(0, 1, "Refining"):
         if boxes:
             ensure_compiled()
             finisher, grid = _resume_from(preview)
+            if diagnosis is not None and diagnosis.knows_sheets:
+                finisher = replace(finisher, sheets=diagnosis.sheets)
+            elif diagnosis is not None and diagnosis.air is not None:
+                with silenced():
+                    air = diagnosis.air - finisher.pair.reference.centre
+                    finisher, _ = with_sheets(finisher, grid, air, boxes)
+                diagnosis = replace(diagnosis, sheets=finisher.sheets)
             tiles = [_tile(grid, box, target) for box in boxes]
             solve_tiles(finisher, tiles, workers, client)
     fields, masks = ([(tile.box, tile.arrays[i]) for tile in tiles] for i in range(2))
@@ -106,6 +116,7 @@ def refine_stage(
         ),
         mask=lazy_array(partial(_patched, preview.mask, preview.step, masks), preview.shape, bool),
         step=1,
+        diagnosis=diagnosis,
         parameters=preview.parameters.replace(end_level=0),
         coarser=(*preview.coarser, replace(preview, coarser=())),
         refined=tuple(boxes),
@@ -189,7 +200,10 @@ def _resume_from(preview: Result) -> tuple[Finisher, Grid]:
         greys, greys_step = np.stack([preview.greys.gain, preview.greys.offset]), preview.greys.step
     greys[1] += greys[0] * second.centre - first.centre
     specimen = Specimen(depth=mask - np.float32(0.5), depth_step=preview.step)
-    pair = ScanPair(first, second, specimen, greys, greys_step)
+    scanner = Scanner()
+    if (known := preview.diagnosis) is not None:
+        scanner = Scanner(known.softer, known.axis and Axis(known.axis[0], known.axis[1:]))
+    pair = ScanPair(first, second, specimen, greys, greys_step, scanner=scanner)
     return Finisher(*adapt(pair, grid, 24), preview.parameters.smoothness, domain), grid
 
 

@@ -102,6 +102,7 @@ def crop_result(result: Result, window: Box) -> Result:
         reference=result.reference and crop_scan(result.reference, window),
         deformed=result.deformed and crop_scan(result.deformed, window),
         greys=result.greys and _moved_greys(result.greys, np.array(window.start), window.shape),
+        diagnosis=result.diagnosis and result.diagnosis.moved(-np.array(window.start)),
         coarser=(),
     )
 
@@ -119,6 +120,7 @@ def place_result(result: Result, window: Box, reference: Volume, deformed: Volum
         reference=reference,
         deformed=deformed,
         greys=result.greys and _moved_greys(result.greys, np.array(whole.start), shape),
+        diagnosis=result.diagnosis and result.diagnosis.moved(np.array(window.start)),
         coarser=tuple(
             place_result(coarse, window, reference, deformed)
             for coarse in result.coarser

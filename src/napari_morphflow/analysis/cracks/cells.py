@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
+from napari_morphflow.analysis.cracks.junctions import joined, seams_between
 from napari_morphflow.core.monitor import check_cancelled
 
 _PLANE_PASSES = 3  # each pass widens the patch that a plane is fitted to by one cell
@@ -43,8 +44,9 @@ class Cells:
     def sheets(self, least_cells: float) -> tuple[np.ndarray, np.ndarray]:
         """Return for each point its sheet, and the normal of the plane that fits around it.
 
-        Sheets are groups, except that two which lie over each other stay two. Where a grain has
-        no texture the solver cannot tell parallel cracks apart, and leaves a bridge between them.
+        Sheets are groups, except that a branch stays apart from its stem, and two that lie over
+        each other stay two. Where a grain has no texture the solver cannot tell parallel cracks
+        apart, and leaves a bridge between them.
         """
         normals, thickness = self._planes()
         flat = np.flatnonzero(thickness < _FLAT * self._edge)
@@ -52,13 +54,22 @@ class Cells:
         core[flat] = _connected(self.touching[flat][:, flat])
         seeds = flat[np.bincount(core[flat])[core[flat]] >= least_cells]
         sheet = len(core) + _connected(self.touching)
+        anchor = np.arange(len(core))
         if len(seeds):
             *_, nearest = dijkstra(
                 self.touching, indices=seeds, min_only=True, return_predecessors=True
             )
-            sheet[nearest >= 0] = core[nearest[nearest >= 0]]
+            anchor = np.where(nearest >= 0, nearest, anchor)
+            sheet[nearest >= 0] = core[anchor[nearest >= 0]]
         sheet = np.unique(sheet, return_inverse=True)[1]
-        return self._joined(sheet, normals, 4 * least_cells)[self.of_point], normals[self.of_point]
+        counts = np.bincount(self.of_point)
+        sums = [np.bincount(self.of_point, values) for values in self._positions.T]
+        centres = np.transpose(sums / counts) / self._edge
+        seams = seams_between(self.touching.nonzero(), sheet, centres, normals, anchor)
+        crack = joined(
+            seams, sheet, centres, normals, self._stacked(sheet, normals, 4 * least_cells)
+        )
+        return crack[sheet][self.of_point], normals[self.of_point]
 
     def _shifted(self, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the cells that have a cell at `shift` from them, and those cells."""
@@ -68,20 +79,12 @@ class Cells:
         exists = self._keys[other] == wanted
         return np.flatnonzero(exists).astype(np.int32), other[exists].astype(np.int32)
 
-    def _joined(self, sheet: np.ndarray, normals: np.ndarray, least_overlap: float) -> np.ndarray:
-        """Join touching sheets, longest seam first, unless that joins two that are stacked."""
+    def _stacked(self, sheet: np.ndarray, normals: np.ndarray, least_overlap: float) -> np.ndarray:
+        """Return the (2, n) pairs of sheets that lie over each other."""
         shifts = (np.rint(distance * normals).astype(np.int64) for distance in _STACKED)
         cell, above = map(np.concatenate, zip(*map(self._shifted, shifts), strict=True))
         pairs, overlap = _contacts(sheet, cell, above)
-        stacked = pairs[:, overlap >= least_overlap]
-        pairs, seam = _contacts(sheet, *self.touching.nonzero())
-        joined = np.arange(sheet.max() + 1)
-        for pair in pairs.T[np.argsort(-seam, kind="stable")]:
-            check_cancelled()
-            first, second = joined[pair]
-            if first != second and not np.isin(joined[stacked], (first, second)).all(axis=0).any():
-                joined[joined == second] = first
-        return joined[sheet]
+        return pairs[:, overlap >= least_overlap]
 
     def _planes(self) -> tuple[np.ndarray, np.ndarray]:
         def total(values: np.ndarray | None) -> np.ndarray:

@@ -1,12 +1,14 @@
-"""From a displacement field to the points of its cracks."""
+"""From a displacement field, and the dark sheets of its run, to the points of its cracks."""
 
 import numpy as np
 
+from napari_morphflow.analysis.cracks.assembly import assemble
+from napari_morphflow.analysis.cracks.darkness import on_dark_sheets
 from napari_morphflow.analysis.cracks.jumps import Jumps, measure_jumps
 from napari_morphflow.analysis.cracks.points import Points
 from napari_morphflow.analysis.cracks.screening import Screening
 from napari_morphflow.analysis.cracks.searched_field import SearchedField, each_with_progress
-from napari_morphflow.analysis.cracks.sheets import join_sheets
+from napari_morphflow.analysis.diagnosis import Diagnosis
 from napari_morphflow.core.blocks import VoxelSize
 from napari_morphflow.core.monitor import phase
 
@@ -20,20 +22,28 @@ def find_points(
     field: SearchedField,
     voxel_size: VoxelSize | None,
     sensitivity: float,
+    diagnosis: Diagnosis | None = None,
     *,
     block_edge: int = 96,
-) -> tuple[Points, float]:
-    """Return the points of the cracks, and the jump in voxels that a crack had to pass."""
-    with phase(0.0, 0.4):
+) -> tuple[Points, float, float]:
+    """Return the points of the cracks, the threshold, and the number of voxels searched.
+
+    The threshold is the jump in voxels that a crack without a dark sheet must pass.
+    """
+    with phase(0.0, 0.35):
         screening = Screening(field)
     threshold = max(_LEAST_THRESHOLD, _NOISE_MULTIPLE * screening.noise()) / sensitivity
-    weak, bulk = _WEAK_SHARE * threshold, screening.bulk
+    weak, bulk, volume = _WEAK_SHARE * threshold, screening.bulk, screening.volume
     suspects = screening.suspects(weak, block_edge)
     del screening
-    with phase(0.4, 0.9):
-        jumps = Jumps.joined(
-            each_with_progress(lambda box: measure_jumps(field, box, bulk, weak), suspects)
-        )
+    with phase(0.35, 0.75):
+        parts = each_with_progress(lambda box: measure_jumps(field, box, bulk, weak), suspects)
+    if diagnosis is not None:
+        with phase(0.75, 0.9):
+            parts.append(on_dark_sheets(field, diagnosis, block_edge))
     with phase(0.9, 1.0):
         edges = np.array(voxel_size or (1, 1, 1), np.float32)
-        return join_sheets(jumps, threshold, field, bulk, edges), threshold
+        points = assemble(
+            Jumps.joined(parts), threshold, sensitivity, field, diagnosis, bulk, edges
+        )
+    return points, threshold, volume

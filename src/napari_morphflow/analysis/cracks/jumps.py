@@ -1,5 +1,6 @@
 """Locating and measuring the jumps in one block of a field."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +20,20 @@ class Jumps(NamedTuple):
     jump: np.ndarray  # (n, 3), in voxels: the side further along the axis, less the other
     motion: np.ndarray  # (n, 3), in voxels: the mean displacement of both sides
     strength: np.ndarray  # (n,), in voxels: the sharp part of the jump
+    normal: np.ndarray  # (n, 3), of the dark sheet that the point lies on; NaN if there is none
+    error: np.ndarray  # (n,), in voxels: of the opening on a dark sheet; else NaN
+
+    @property
+    def is_dark(self) -> np.ndarray:
+        return ~np.isnan(self.normal[:, 0])
 
     @classmethod
     def joined(cls, parts: list["Jumps"]) -> "Jumps":
         """Return the points of all parts, in an order that does not depend on the blocks."""
         vectors = np.empty((0, 3), np.float32)
-        none = cls(vectors, np.empty(0, np.int8), vectors, vectors, vectors[:, 0])
+        none = cls(
+            vectors, np.empty(0, np.int8), vectors, vectors, vectors[:, 0], vectors, vectors[:, 0]
+        )
         whole = cls(*map(np.concatenate, zip(none, *parts, strict=True)))
         return whole.selected(np.lexsort(whole.position.T[::-1]))
 
@@ -43,12 +52,7 @@ def measure_jumps(field: SearchedField, box: Box, bulk: np.ndarray, least_jump: 
     index, axis, offset = _ridges(smooth, least_slope=least_jump / 6)
 
     index += box.within(outer).start
-    strides = np.array([outer.shape[1] * outer.shape[2], outer.shape[2], 1])
-    components = np.ascontiguousarray(displacement, np.float32).reshape(3, -1)
-
-    def lines(index: np.ndarray, axis: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        flat = (index @ strides)[:, None] + strides[axis][:, None] * steps
-        return np.where(np.take(measured, flat), np.take(components, flat, axis=1), np.nan)
+    lines = partial(_lines, np.ascontiguousarray(displacement, np.float32), measured)
 
     # Most crests are noise, and four samples are enough to tell.
     windows = np.diff(lines(index, axis, field.reach * np.array([-3, -1, 1, 3])))
@@ -63,10 +67,44 @@ def measure_jumps(field: SearchedField, box: Box, bulk: np.ndarray, least_jump: 
     length = np.linalg.norm(jump, axis=0)
     strength = np.minimum(sharp_part, length)
     position = (index + outer.start + np.eye(3)[axis] * offset[:, None]).astype(np.float32)
-    found = Jumps(position, axis.astype(np.int8), jump.T, motion.T, strength)
+    unknown = np.full_like(position, np.nan)
+    found = Jumps(
+        position, axis.astype(np.int8), jump.T, motion.T, strength, unknown, unknown[:, 0]
+    )
     is_sharp = sharp_part >= _LEAST_SHARPNESS * length
     stands_out = sharp_part >= _LEAST_CONTRAST * unrest
     return found.selected((strength >= least_jump) & is_sharp & stands_out)
+
+
+def jumps_at(field: SearchedField, box: Box, position: np.ndarray, axis: np.ndarray) -> np.ndarray:
+    """Return the jump and the mean motion as (2, n, 3), at given points in `box` along given axes.
+
+    They are NaN where a side lacks measured samples.
+    """
+    outer = box.grown(field.reach + field.flank)
+    displacement, measured = field.read(outer)
+    index = np.rint(position).astype(np.intp)
+    offset = np.take_along_axis(position - index, axis[:, None], axis=1)
+    steps = np.arange(-field.reach - field.flank, field.reach + field.flank + 1)
+    lines = _lines(
+        np.ascontiguousarray(displacement, np.float32), measured, index - outer.start, axis, steps
+    )
+    return np.swapaxes(_across(lines, steps - offset, field)[:2], 1, 2)
+
+
+def _lines(
+    displacement: np.ndarray,
+    measured: np.ndarray,
+    index: np.ndarray,
+    axis: np.ndarray,
+    steps: np.ndarray,
+) -> np.ndarray:
+    """Return the (3, n, steps) samples on lines through `index`; NaN where not measured."""
+    strides = np.array([measured.shape[1] * measured.shape[2], measured.shape[2], 1])
+    flat = (index @ strides)[:, None] + strides[axis][:, None] * steps
+    return np.where(
+        np.take(measured, flat), np.take(displacement.reshape(3, -1), flat, axis=1), np.nan
+    )
 
 
 def _bulk_motion(bulk: np.ndarray, box: Box) -> np.ndarray:

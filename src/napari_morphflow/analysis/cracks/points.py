@@ -8,7 +8,7 @@ import numpy as np
 class Points(NamedTuple):
     """One row for each sample on a crack. Vectors are (z, y, x).
 
-    Opening, sliding and area are in µm where the voxel size is known, otherwise in voxels.
+    Opening, sliding, area, error and front are in µm, or in voxels if their size is not known.
     """
 
     number: np.ndarray  # (n,), of the crack, from 1
@@ -19,6 +19,9 @@ class Points(NamedTuple):
     opening: np.ndarray  # (n,)
     sliding: np.ndarray  # (n,)
     area: np.ndarray  # (n,), of the piece of crack that the point stands for
+    error: np.ndarray  # (n,), the standard error of the opening, shared by neighbours; or NaN
+    dark: np.ndarray  # (n,), 1 on a dark sheet, else 0
+    front: np.ndarray  # (n,), the length of the crack's front that the point stands for; or NaN
 
     @classmethod
     def of(cls, **columns: np.ndarray) -> "Points":
@@ -34,8 +37,14 @@ class Points(NamedTuple):
     def none(cls) -> "Points":
         return cls.of(**{name: np.empty((0, 3) if name in VECTORS else 0) for name in cls._fields})
 
+    @classmethod
+    def joined(cls, *parts: "Points") -> "Points":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
     def selected(self, which: np.ndarray) -> "Points":
         return Points(*(column[which] for column in self))
 
 
+# What the first release did not save.
+OPTIONAL = {"error": np.nan, "dark": 0.0, "front": np.nan}
 VECTORS = ("position", "normal", "jump", "motion")

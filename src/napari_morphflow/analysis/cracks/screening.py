@@ -35,6 +35,11 @@ class Screening:
         self._measured = np.zeros(self._jumps.shape, bool)
         each(lambda axis: self._look_along(axis, thinned), range(3))
 
+    @property
+    def volume(self) -> float:
+        """The number of voxels that were searched."""
+        return float(self._mask.mean() * np.prod(self._field.grid) * self._field.step**3)
+
     def noise(self) -> float:
         """Return the RMS of the apparent jumps away from cracks, in voxels."""
         jumps = _some(self._jumps[self._measured])

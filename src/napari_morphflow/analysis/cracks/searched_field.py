@@ -8,7 +8,7 @@ import numpy as np
 from napari_morphflow.core import lazy
 from napari_morphflow.core.blocks import Array, Box, Shape
 from napari_morphflow.core.monitor import report
-from napari_morphflow.core.parallel import Value, each, thread_count
+from napari_morphflow.core.parallel import Item, Value, each, thread_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +63,7 @@ def finite_median(values: np.ndarray) -> np.ndarray:
     return (lower + upper)[..., 0] / 2
 
 
-def each_with_progress(function: Callable[[Box], Value], boxes: list[Box]) -> list[Value]:
+def each_with_progress(function: Callable[[Item], Value], boxes: list[Item]) -> list[Value]:
     """Work through the boxes on all cores, and report between batches from this thread."""
     values: list[Value] = []
     batch = 8 * thread_count()

@@ -7,16 +7,19 @@ import numpy as np
 
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.parallel import each
-from napari_morphflow.flow.finishing.data_term import EDGE_ERROR, ScanPair
+from napari_morphflow.flow.finishing.data_term import EDGE_ERROR
 from napari_morphflow.flow.finishing.grid import Grid
-from napari_morphflow.flow.preparation.greys import robust_spread
+from napari_morphflow.flow.finishing.scan_pair import ScanPair
+from napari_morphflow.flow.robust import robust_spread
 from napari_morphflow.multiscale.filters import correlate
 
-_EDGE = 24
+_EDGE = 24  # voxels, of a block
 _TENT_TAPS = np.array([1, 2, 1], np.float32) / 4
 _WHITE_SCATTER = 0.5  # of cells of two voxels, for noise that is independent in each voxel
+_SHARING_VOXELS = 4.0  # over how many voxels the warp's smoothing spreads such noise
+_LEAST_JUMP = 0.17  # voxels, for gradients as large as the noise; from benchmarks/thinnest_crack.py
 _CLEAR = 0.7  # an agreement that more smoothing would not improve on
-_BLURS = (0.7, 1.1, 1.6)
+_BLURS = (0.7, 1.1, 1.6)  # voxels; more steadies the gradients, and blunts the cracks
 _MODEL_ERROR = 0.03  # voxels; even noise-free scans match no better than such a shift leaves
 
 
@@ -24,12 +27,18 @@ _MODEL_ERROR = 0.03  # voxels; even noise-free scans match no better than such a
 class Calibration:
     """What the finishing phase must know of the scans as a whole.
 
-    Attributes:
-        noise: The standard deviation of the residual, in greys.
-        sharpness: The typical gradient, in units of `noise` a voxel.
-        scatter: The spread of a node's mean residual, in `noise`, for cells of 1, 2, 4, 8 voxels.
-        agreement: The share of the gradients' variance that both scans have in common.
-        matches: The correlation of the fine texture in each block.
+    Attributes
+    ----------
+    noise
+        The standard deviation of the residual, in greys.
+    sharpness
+        The typical gradient, in units of `noise` a voxel.
+    scatter
+        The spread of a node's mean residual, in `noise`, for cells of 1, 2, 4 and 8 voxels.
+    agreement
+        The share of the gradients' variance that both scans have in common.
+    matches
+        The correlation of the fine texture in each block.
     """
 
     noise: float
@@ -39,10 +48,29 @@ class Calibration:
     matches: tuple[float, ...]
 
     @property
+    def graininess(self) -> float:
+        """How much less the noise averages out than white noise does. It is 1 for that."""
+        return float(self.scatter[1] / _WHITE_SCATTER)
+
+    @property
     def force_noise(self) -> float:
-        """How hard noise pulls on the field. It pulls harder where neighbours share it."""
-        trusted = self.sharpness / (1 + 3 * (EDGE_ERROR * self.sharpness) ** 2) ** 0.5
-        return float(trusted * min(self.scatter[1] / _WHITE_SCATTER, 2.0) ** 1.5)
+        """How hard noise pulls on the field. Grains g times as large pull g^1.5 times as hard."""
+        return self._gradient * min(self.graininess, 2.0) ** 1.5
+
+    @property
+    def force_variance(self) -> float:
+        """The variance of the data term's force, over its tensor."""
+        return _SHARING_VOXELS * self.graininess**2
+
+    @property
+    def least_jump(self) -> float:
+        """The jump in voxels whose pull on the field just overcomes the regulariser."""
+        return _LEAST_JUMP * self.force_noise / (self._gradient**2 * max(self.agreement, 0.1))
+
+    @property
+    def _gradient(self) -> float:
+        """The typical gradient as the data term weighs it, in units of `noise` a voxel."""
+        return self.sharpness / (1 + 3 * (EDGE_ERROR * self.sharpness) ** 2) ** 0.5
 
 
 def sample_blocks(pair: ScanPair, grid: Grid, count: int) -> list[Box]:
@@ -70,7 +98,7 @@ def calibrate(pair: ScanPair, grid: Grid, count: int = 12) -> Calibration:
     blocks = np.stack(each(compare, sample_blocks(pair, grid, count)))
     unit = robust_spread(blocks[:, 0] - np.nan_to_num(blocks[:, 0, :1, :1, :1])) or 1.0
     blocks /= unit
-    # Every other voxel is evidence enough.
+    # Every other voxel is enough for statistics.
     inner: Any = (slice(1, -1, 2),) * 3
     slopes = np.stack(
         [

@@ -1,6 +1,5 @@
 """Summing what every voxel says about the field into the nodes of a coarser grid."""
 
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,102 +8,14 @@ from napari_morphflow.core.blocks import Box, read_box
 from napari_morphflow.core.lanes import WIDTH, counting, load, store, where_less
 from napari_morphflow.core.monitor import report
 from napari_morphflow.core.parallel import each, inlined, kernel
-from napari_morphflow.flow.preparation.specimen import Specimen
-from napari_morphflow.flow.scan_window import ScanWindow
-from napari_morphflow.flow.warp import reached, warp_block
-from napari_morphflow.multiscale.filters import SPLINE_TAPS, correlate, gaussian_taps, resample
+from napari_morphflow.flow.finishing.scan_pair import ScanPair
 
 # Channels: g gᵀ as zz, yy, xx, zy, zx, yx; g r; the residual r itself; the number of voxels.
 TENSOR, FORCE, RESIDUAL, COUNT, CHANNELS = slice(0, 6), slice(6, 9), 9, 10, 11
 EDGE_ERROR = 0.07  # voxels: no sharp edge is trusted beyond this, as the scans' blurs differ
-_OUTLIER = 3.5  # a voxel with this residual, in standard deviations, has half the weight
+OUTLIER = 3.5  # a voxel with this residual, in standard deviations, has half the weight
 _BLOCK = (32, 64, 128)
 _BATCH = 32
-
-
-@dataclass(frozen=True)
-class ScanPair:
-    """Two scans at one resolution, with what is known of them as a whole.
-
-    Attributes:
-        step: Their voxel i is voxel i * step of the full scans.
-        greys: Gain and offset of the deformed scan, at every `greys_step`th full voxel.
-        blur: σ of a further smoothing, for noisy scans.
-        noise: The standard deviation of the residual.
-    """
-
-    reference: ScanWindow
-    deformed: ScanWindow
-    specimen: Specimen
-    greys: np.ndarray
-    greys_step: int
-    step: int = 1
-    blur: float = 0.0
-    noise: float = 1.0
-
-    def compare(self, field: np.ndarray, cell: int, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        """Return the smoothed reference and the matched, warped scan on `box` and a rim of one.
-
-        `field` holds the nodes from one cell before `box` to one cell past it. `box` and `cell`
-        are in this pair's voxels. Rows are padded to whole vectors, and a few more.
-        """
-        first = np.subtract(box.start, cell)
-        ratio = self.step / self.greys_step
-        greys = resample(self.greys, first * ratio, cell * ratio, field.shape[1:])
-        nodes = np.concatenate([field / np.float32(self.step), greys])
-        rim = box.grown(1)
-        taps = gaussian_taps(self.blur)
-        reach = len(taps) // 2
-        # Values at the very faces are left out: the smoothing knows nothing beyond them.
-        valid = Box.whole(self.deformed.shape).grown(-1).overlap(self.deformed.box)
-        source = reached(nodes, rim).overlap(valid.grown(2))
-        if 0 in source.shape:
-            source = Box(self.deformed.start, self.deformed.start).grown(2)
-        block = self.deformed.read(source.grown(reach))
-        block = correlate(block, taps) if reach else block
-        warped = warp_block(block, source.start, valid, nodes, first.tolist(), cell, rim)
-        padded = Box(rim.start, (*rim.stop[:2], rim.start[2] + warped.shape[2]))
-        taps = np.convolve(taps, SPLINE_TAPS)
-        reference = correlate(self.reference.read(padded.grown(reach + 1)), taps)
-        usable = Box.whole(self.reference.shape).grown(-1).overlap(rim).within(rim)
-        for axis, (low, high) in enumerate(zip(*usable, strict=True)):
-            planes = np.moveaxis(warped, axis, 0)
-            planes[:low] = planes[high:] = np.nan
-        inside = self.specimen.inside(padded, self.step)
-        if not inside.all():
-            warped[~inside] = np.nan
-        return reference, warped
-
-    def measured(self, field: np.ndarray, box: Box, step: int) -> np.ndarray:
-        """Return which samples of `box` are in the specimen, and are seen by both scans."""
-        measured = np.empty(box.shape, bool)
-
-        def check(block: Box) -> None:
-            index = block.within(box).slices
-            points = [axis * step for axis in np.ogrid[block.slices]]
-            moved = [
-                p.astype(np.float32) + u for p, u in zip(points, field[:, *index], strict=True)
-            ]
-            seen = self.specimen.inside(block, step)
-            for position, size in zip(moved, self.deformed.shape, strict=True):
-                seen = seen & (position >= -0.5) & (position <= size - 0.5)
-            if self.reference.has_gaps:
-                seen &= self.reference.finite_at(points)
-            if self.deformed.has_gaps:
-                seen &= self.deformed.finite_at([np.rint(p).astype(int) for p in moved])
-            measured[index] = seen
-
-        each(check, box.split([max(2 * edge // step, 8) for edge in _BLOCK]))
-        return measured
-
-    def window(self, box: Box, field: np.ndarray) -> "ScanPair":
-        """Read into memory what `box` needs, for a field like the given one."""
-        margin = 16
-        return replace(
-            self,
-            reference=self.reference.window(box.grown(margin)),
-            deformed=self.deformed.window(reached(field, box).grown(margin)),
-        )
 
 
 @inlined
@@ -147,7 +58,7 @@ def _accumulate(
                 apart = (az - bz) * (az - bz) + (ay - by) * (ay - by) + (ax - bx) * (ax - bx)
                 trust = 1.0 / (1.0 + (az * az + ay * ay + ax * ax) * (EDGE_ERROR**2 / 4))
                 # Beside a new crack the greys may agree, but the gradients do not.
-                odd = (r * r + apart * 0.25) * trust * (1 / _OUTLIER**2)
+                odd = (r * r + apart * 0.25) * trust * (1 / OUTLIER**2)
                 odd = where_less(counting() + x, columns, odd, np.nan)
                 known = where_less(odd, np.inf, 1.0, 0.0)
                 w = where_less(odd, np.inf, trust / (1.0 + odd * odd), 0.0)
@@ -192,7 +103,7 @@ def _reduce_rows(sums: np.ndarray, width: int, cell: int, out: np.ndarray) -> No
     sums[:] = 0
 
 
-def block_evidence(pair: ScanPair, field: np.ndarray, cell: int, box: Box) -> np.ndarray:
+def _block_sums(pair: ScanPair, field: np.ndarray, cell: int, box: Box) -> np.ndarray:
     """Return the sums of one block, in full voxels. For the arguments see `ScanPair.compare`."""
     reference, warped = pair.compare(field, cell, box)
     sums = np.empty((CHANNELS, *(size // cell + 1 for size in box.shape)), np.float32)
@@ -203,7 +114,7 @@ def block_evidence(pair: ScanPair, field: np.ndarray, cell: int, box: Box) -> np
     return sums
 
 
-def gather_evidence(
+def gather_data_term(
     pair: ScanPair, field: np.ndarray, cell: int, box: Box, sums: np.ndarray
 ) -> None:
     """Set `sums` to the robust data term around `field`, made quadratic, at the nodes of `box`.
@@ -223,7 +134,7 @@ def gather_evidence(
         coarse = block.scaled(pair.step).sampled(cell).grown(1)
         if not pair.specimen.inside(coarse, cell).any():
             return None
-        return block_evidence(pair, read_box(field, nodes_of(block).grown(1)), own_cell, block)
+        return _block_sums(pair, read_box(field, nodes_of(block).grown(1)), own_cell, block)
 
     # Blocks of about equal size: a sliver costs almost as much as a whole one.
     counts = np.maximum(np.rint(np.divide(own_box.shape, _BLOCK)), 1)

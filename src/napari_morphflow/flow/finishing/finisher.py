@@ -1,6 +1,6 @@
-"""The finishing phase: unknowns on a grid of cells, with the evidence of every voxel."""
+"""The finishing phase: the field on ever smaller cells, fitted to the greys of every voxel."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,21 +8,41 @@ import numpy as np
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.monitor import phase, silenced
 from napari_morphflow.core.parallel import each
+from napari_morphflow.core.sheets import DarkSheets
+from napari_morphflow.flow.finishing.bands import BAND_CELL, find_bands, remove_steps
 from napari_morphflow.flow.finishing.calibration import Calibration, adapt, sample_blocks
-from napari_morphflow.flow.finishing.data_term import TENSOR, ScanPair, gather_evidence
+from napari_morphflow.flow.finishing.data_term import TENSOR, gather_data_term
+from napari_morphflow.flow.finishing.gaps import reset_faces
 from napari_morphflow.flow.finishing.grid import Grid, node_shape, whole_cells
+from napari_morphflow.flow.finishing.guidance import Guidance
 from napari_morphflow.flow.finishing.regulariser import EdgeRule, Regulariser
+from napari_morphflow.flow.finishing.scan_pair import ScanPair
+from napari_morphflow.flow.finishing.small_cracks import open_small_cracks
 from napari_morphflow.flow.finishing.spikes import remove_spikes
 from napari_morphflow.multiscale.filters import resample
 
 
 class Round(NamedTuple):
-    """The work on one grid: so many passes over the scans, each followed by iterations.
+    """The work on one grid.
 
-    With a `spike_width` the slope is solved for too, and cleared of sheets thinner than so many
-    nodes. Without one it stays as the coarser grid left it. `damping` ties each pass to the
-    field that it starts from, which calms the waves that the iteration sends out. A node
-    that moves by less than `least_change` voxels has only followed the noise, and is put back.
+    Attributes
+    ----------
+    passes
+        How often the deformed scan is warped, and the data term linearised anew.
+    iterations
+        Of the primal-dual solver, after each pass.
+    tau
+        Its primal step. A larger one moves a field that is far off faster; a smaller one lets the
+        dual variable settle, and so sharpens jumps sooner.
+    spike_width
+        If not zero, the slope is solved for too, and cleared of sheets thinner than so many nodes.
+        Otherwise it stays as the coarser grid left it.
+    edges
+        How the cost of a jump falls where there are signs of a crack.
+    damping
+        Ties each pass to the field that it starts from, which calms the iteration's overshoot.
+    least_change
+        A node that moves by fewer voxels has only followed the noise, and is put back.
     """
 
     passes: int
@@ -45,10 +65,14 @@ _ROUNDS = {
 }
 # The field may still be voxels off here, so neither its jumps nor its residual say much yet.
 _ON_SMALL_COPIES = Round(3, 30, 0.3, 3, EdgeRule(jump_scale=2.0, distrust=0.0))
-_STRENGTH = 0.7  # of an edge, for each voxel of its face, against the pull of the noise
-_BENDING = 3.5  # voxels: a change of strain costs as much as a jump of that strain over this length
-_LEAST_SPIKE = 0.005  # strain
-_HOLD = 1e4
+# The regulariser's weight for each voxel of an edge's face, over the noise of the data term's
+# force. More calms the field, and loses thin cracks that leave no dark sheet.
+_STRENGTH = 0.7
+# Voxels: a change of strain costs as much as a jump of that strain over this length. Less follows
+# waves more closely, and lets noise in and cracks smear.
+_BENDING = 3.5
+_LEAST_SPIKE = 0.005  # strain; a lower sheet in the slope may be noise, or a real wave
+_HOLD = 1e4  # ties a node to its place, far more firmly than any data term pulls
 _LEAST_JUMP, _FEWEST_JUMPS = 0.08, 12  # voxels, and nodes in a block, that call for single voxels
 _VOXEL_BLOCK, _VOXEL_HALO = 32, 2
 _SAMPLE_BLOCK = (32, 64, 256)
@@ -62,6 +86,17 @@ class Finisher:
     calibration: Calibration
     smoothness: float
     domain: Box
+    sheets: DarkSheets = field(default_factory=DarkSheets.joined)
+
+    @property
+    def scaled_pair(self) -> ScanPair:
+        """The pair, with the noise that the data term counts its residuals in."""
+        return replace(self.pair, noise=self.calibration.noise)
+
+    @property
+    def least_jump(self) -> float:
+        """The smallest jump in voxels that the regulariser leaves, without a dark sheet's help."""
+        return self.calibration.least_jump * self.smoothness
 
     def relax(self, grid: Grid, cell: int, free: np.ndarray | None = None) -> Grid:
         """Improve a field on cells of the given edge.
@@ -69,36 +104,48 @@ class Finisher:
         Faces of the grid that lie inside the domain are held, as their surroundings would do.
         If `free` is given, only those nodes move.
         """
-        pair, calibration = replace(self.pair, noise=self.calibration.noise), self.calibration
+        pair, calibration = self.scaled_pair, self.calibration
         own_cell = cell // pair.step
         plan = _ROUNDS[min(cell, COARSEST_CELL)] if pair.step == 1 else _ON_SMALL_COPIES
+        # On a copy, the force has a gradient per full voxel (1 / step), and its noise is summed
+        # over step³ times fewer samples (1 / step^1.5).
         strength = _STRENGTH * self.smoothness * calibration.force_noise / pair.step**2.5
         scatter = calibration.scatter[min(own_cell.bit_length() - 1, 3)] * own_cell**1.5
         bending = _BENDING / cell if plan.spike_width else 0.0
         solver = Regulariser(node_shape(grid.box, cell), plan.tau, bending)
         solved = Grid(grid.box, cell, solver.field, solver.slope, solver.stress)
         grid.carry_to(solved)
+        reset_faces(solved, self.sheets, grid.cell)
+        if cell == 2:
+            open_small_cracks(solved, self.sheets)
         start = solved.field.copy() if plan.least_change else None
-        held = np.zeros(solved.field.shape[1:], bool) if free is None else ~free
+        anchor = np.where(self._held(solved, free), _HOLD, plan.damping).astype(np.float32)
+        anchor *= strength * cell**2 / plan.tau
+        guidance = Guidance(solved, self.sheets, pair.sheet_reach)
+        for index in range(plan.passes):
+            if cell == BAND_CELL and index == plan.passes - 1:
+                candidates = solved.inside(pair.specimen) & ~guidance.beside
+                guidance.bands = find_bands(solved, candidates, self.least_jump)
+                remove_steps(solved, guidance.bands)
+            with phase(index / plan.passes, (index + 0.7) / plan.passes):
+                gather_data_term(pair, solver.field, cell, grid.box, solver.sums)
+            guidance.weigh(solver.sums)
+            solver.sums[TENSOR][:3] += anchor
+            weight = 1 / (strength * cell**2)
+            solver.solve(weight, scatter, plan.edges, plan.iterations, guidance.set_limits)
+            if plan.spike_width:
+                remove_spikes(solver.slope, plan.spike_width, _LEAST_SPIKE * cell, guidance.bands)
+        if start is not None:
+            _undo_small_changes(solved.field, start, plan.least_change)
+        return solved
+
+    def _held(self, grid: Grid, free: np.ndarray | None) -> np.ndarray:
+        held = np.zeros(grid.field.shape[1:], bool) if free is None else ~free
         for axis in range(3):
             faces = np.moveaxis(held, axis, 0)
             faces[0] |= grid.box.start[axis] > self.domain.start[axis]
             faces[-1] |= grid.box.stop[axis] < self.domain.stop[axis]
-        anchor = np.where(held, _HOLD, plan.damping).astype(np.float32)
-        anchor *= strength * cell**2 / plan.tau
-        for index in range(plan.passes):
-            with phase(index / plan.passes, (index + 0.7) / plan.passes):
-                gather_evidence(pair, solver.field, cell, grid.box, solver.sums)
-            solver.sums[TENSOR][:3] += anchor
-            solver.solve(1 / (strength * cell**2), scatter, plan.edges, plan.iterations)
-            if plan.spike_width:
-                remove_spikes(solver.slope, plan.spike_width, _LEAST_SPIKE * cell)
-        if start is not None:
-            for planes in Box.whole(start.shape[1:]).split((8, *start.shape[2:])):
-                change = solved.field[:, *planes.slices] - start[:, *planes.slices]
-                size = np.sqrt(np.einsum("c...,c...->...", change, change)) / plan.least_change
-                solved.field[:, *planes.slices] -= change * np.clip(1.5 - size / 2, 0, 1)
-        return solved
+        return held
 
     def recalibrated(self, grid: Grid) -> "Finisher":
         """Measure the noise again, now that less of the residual is misalignment."""
@@ -107,7 +154,17 @@ class Finisher:
             (block,) = sample_blocks(self.pair, grid, 1)
             grid = grid.crop(block.grown(HALOS[COARSEST_CELL]))
             grid = self.relax(self.relax(grid, COARSEST_CELL), COARSEST_CELL)
-        return Finisher(*adapt(self.pair, grid, 24), self.smoothness, self.domain)
+        pair, calibration = adapt(self.pair, grid, 24)
+        return replace(self, pair=pair, calibration=calibration)
+
+    def in_memory(self, grid: Grid, tile: Box) -> "Finisher | None":
+        """Read what solving a tile on `grid` needs, or return None if it holds only air."""
+        if not self.pair.specimen.inside(tile.sampled(2).grown(1), 2).any():
+            return None
+        near = np.isin(self.sheets.number, self.sheets.within(grid.box.grown(HALOS[4])).number)
+        return replace(
+            self, pair=self.pair.window(grid.box, grid.field), sheets=self.sheets.selected(near)
+        )
 
     def finish(self, grid: Grid, cell: int, box: Box, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Solve on cells from `cell` down to `step`, and return what `samples` returns."""
@@ -137,13 +194,13 @@ class Finisher:
 
         def sharpen(block: Box) -> None:
             around = grid.crop(block.grown(_VOXEL_HALO + 2))
-            band = self._band(around)
-            nodes = np.argwhere(band[around.nodes(whole_cells(block, 2)).slices])
+            zone = self._near_jumps(around)
+            nodes = np.argwhere(zone[around.nodes(whole_cells(block, 2)).slices])
             if not len(nodes):
                 return
             core = Box.around(nodes + block.sampled(2).start).grown(1).scaled(2).overlap(block)
             near = around.crop(core.grown(_VOXEL_HALO))
-            free = resample(band[around.nodes(near.box).slices], 0, 0.5, node_shape(near.box, 1))
+            free = resample(zone[around.nodes(near.box).slices], 0, 0.5, node_shape(near.box, 1))
             with silenced():
                 solved = self.relax(near, 1, free > 0)
             field[:, *core.within(wanted).slices] = solved.sample(core, 1)
@@ -153,8 +210,16 @@ class Finisher:
             each(sharpen, wanted.split(_VOXEL_BLOCK), reporting=True)
         return field, mask
 
-    def _band(self, grid: Grid) -> np.ndarray:
+    def _near_jumps(self, grid: Grid) -> np.ndarray:
         """Return the nodes beside the jumps in the specimen; none if they are a mere few."""
-        nodes = Box(grid.box.sampled(2).start, grid.box.sampled(2).grown(1).stop)
-        band = grid.jumps(_LEAST_JUMP) & self.pair.specimen.inside(nodes, 2)
-        return band & (band.sum() >= _FEWEST_JUMPS)
+
+        zone = grid.jumps(_LEAST_JUMP) & grid.inside(self.pair.specimen)
+        return zone & (zone.sum() >= _FEWEST_JUMPS)
+
+
+def _undo_small_changes(field: np.ndarray, start: np.ndarray, least: float) -> None:
+    """Put back the nodes that moved by under `least`, and partly those under three times that."""
+    for planes in Box.whole(start.shape[1:]).split((8, *start.shape[2:])):
+        change = field[:, *planes.slices] - start[:, *planes.slices]
+        size = np.sqrt(np.einsum("c...,c...->...", change, change)) / least
+        field[:, *planes.slices] -= change * np.clip(1.5 - size / 2, 0, 1)

@@ -6,7 +6,9 @@ import numpy as np
 
 from napari_morphflow.core.blocks import Box, Shape, read_box
 from napari_morphflow.core.parallel import each
+from napari_morphflow.core.sampling import linear_at
 from napari_morphflow.flow.affine import Affine
+from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.multiscale.filters import resample
 
 
@@ -18,6 +20,11 @@ def whole_cells(box: Box, cell: int) -> Box:
     """Return the smallest box of whole cells that holds `box`."""
     start = tuple(first - first % cell for first in box.start)
     return Box(start, box.sampled(cell).scaled(cell).stop)
+
+
+def differences(values: np.ndarray, axis: int) -> np.ndarray:
+    """Return the step from each node to the next, with the last one repeated."""
+    return np.pad(np.diff(values, axis=axis), [(0, int(a == axis)) for a in range(3)], "edge")
 
 
 @dataclass(frozen=True)
@@ -40,8 +47,7 @@ class Grid:
     ) -> "Grid":
         """Start from a field sampled every `step`th voxel, whose uniform part is `uniform`."""
         shape = node_shape(box, cell)
-        rest = samples - uniform.sample(samples.shape[1:], step)
-        field = resample(rest, 0, cell / step, shape) + uniform.sample(shape, cell)
+        field = uniform.resampled(samples, step, shape, cell)
         slope = np.empty((3, 3, *shape), np.float32)
         slope[...] = (uniform.gradient.T * cell)[..., None, None, None]
         return cls(box, cell, field, slope, np.zeros_like(slope))
@@ -59,6 +65,28 @@ class Grid:
     def around(self, box: Box) -> np.ndarray:
         """Return the field's nodes from one cell before a box of whole cells to one past it."""
         return read_box(self.field, self.nodes(box).grown(1))
+
+    def at(self, voxels: np.ndarray) -> np.ndarray:
+        """Return the field at (n, 3) voxels, as (n, 3)."""
+        if not len(voxels):
+            return np.empty((0, 3), np.float32)
+        return linear_at(self.field, (voxels - self.box.start).T / self.cell).T
+
+    def parting(self, voxels: np.ndarray, normals: np.ndarray, distance: float) -> np.ndarray:
+        """Return how far the material at `distance` to either side of each voxel has parted."""
+        one, other = (self.at(voxels + side * normals) for side in (distance, -distance))
+        return ((one - other) * normals).sum(axis=1)
+
+    def inside(self, specimen: Specimen) -> np.ndarray:
+        """Return which nodes lie in the specimen."""
+        cells = self.box.sampled(self.cell)
+        return specimen.inside(Box(cells.start, cells.grown(1).stop), self.cell)
+
+    def refined(self, cell: int) -> "Grid":
+        """Return the field on smaller cells, without its slope and stress."""
+        field = resample(self.field, 0, cell / self.cell, node_shape(self.box, cell))
+        nothing = np.broadcast_to(np.float32(0), (3, *field.shape))
+        return Grid(self.box, cell, field, nothing, nothing)
 
     def carry_to(self, finer: "Grid") -> None:
         """Fill in a grid on the same box, with the same cells or smaller ones."""

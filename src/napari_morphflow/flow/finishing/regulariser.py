@@ -8,6 +8,7 @@ where Δ is the difference between neighbouring nodes. This is total generalised
 uniform strain is free, a smooth one is cheap, and u may jump where an edge's limit is low.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -210,7 +211,7 @@ class Regulariser:
         field: (3, z, y, x).
         slope: (axis, component, z, y, x): the smooth part of the step to the next node.
         stress: Likewise: the dual variable of the edge to the next node.
-        sums: The data term around the present field, as `gather_evidence` gives it. It must be
+        sums: The data term around the present field, as `gather_data_term` gives it. It must be
             set anew before each solve.
     """
 
@@ -225,10 +226,18 @@ class Regulariser:
         sigma_q = 1 / (2 * slope_scale) if bending else 0.0
         self.steps = np.array([tau, sigma, slope_scale / 7, sigma_q, bending], np.float32)
 
-    def solve(self, weight: float, scatter: float, rule: EdgeRule, iterations: int) -> None:
+    def solve(
+        self,
+        weight: float,
+        scatter: float,
+        rule: EdgeRule,
+        iterations: int,
+        adjust: Callable[[np.ndarray], None] | None = None,
+    ) -> None:
         """Iterate, with the data term multiplied by `weight`.
 
-        `scatter` is the noise of a node's summed residual, over the root of its count.
+        `scatter` is the noise of a node's summed residual, over the root of its count. `adjust`
+        may change the limits that `rule` gave.
         """
         packed, strides, steps = self._packed, self._strides, self.steps
         state, first = packed.rows, packed.first
@@ -244,6 +253,8 @@ class Regulariser:
             lambda span: _set_data(state, span[0], span[2], weight * float(steps[0]), numbers),
             spans,
         )
+        if adjust is not None:
+            adjust(packed.view(_LIMIT, 3))
         state[_LIMIT : _LIMIT + 3, first + packed.count :] = 0
         for axis, limits in enumerate(packed.view(_LIMIT, 3)):
             np.moveaxis(limits, axis, 0)[-1] = 0

@@ -32,7 +32,9 @@ def _opened(values: np.ndarray, width: int) -> np.ndarray:
     return _slide(padded, width, np.maximum)
 
 
-def remove_spikes(slope: np.ndarray, width: int, least: float) -> None:
+def remove_spikes(
+    slope: np.ndarray, width: int, least: float, spared: np.ndarray | None = None
+) -> None:
     """Flatten sheets in `slope` that are under `width` nodes thick and stand out by `least`."""
     if min(slope.shape[2:]) < 2 * width:
         return
@@ -41,6 +43,6 @@ def remove_spikes(slope: np.ndarray, width: int, least: float) -> None:
         values = slope[index]
         spikes = 2 * values - _opened(values, width) + _opened(-values, width)
         share = np.clip(np.abs(spikes) / least - 1, 0, 1)
-        values -= spikes * share
+        values -= spikes * (share if spared is None else share * (1 - spared))
 
     each(flatten, np.ndindex(3, 3))

@@ -17,8 +17,9 @@ from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.levels.median import axis_medians, cube_median
 from napari_morphflow.flow.levels.pieces import Matcher
 from napari_morphflow.flow.levels.tvl1 import LevelSolver
-from napari_morphflow.flow.preparation.greys import match_greys, thinned
+from napari_morphflow.flow.preparation.greys import match_greys
 from napari_morphflow.flow.preparation.specimen import Specimen
+from napari_morphflow.flow.robust import thinned
 from napari_morphflow.flow.warp import warp, warp_linearly
 from napari_morphflow.multiscale.filters import SPLINE_TAPS, resample, smooth
 from napari_morphflow.multiscale.lattice import Lattice, five_point, green_gauss, lattice_of

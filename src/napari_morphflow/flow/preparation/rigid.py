@@ -11,7 +11,7 @@ from napari_morphflow.core.blocks import VoxelSize
 from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.core.parallel import each
 from napari_morphflow.flow.affine import Affine
-from napari_morphflow.flow.preparation.greys import robust_spread
+from napari_morphflow.flow.robust import robust_spread
 from napari_morphflow.flow.warp import warp
 from napari_morphflow.multiscale.filters import SPLINE_TAPS, gaussian_taps, smooth
 
@@ -19,6 +19,7 @@ CONVINCING = 0.6  # a correlation that a wrong alignment does not reach
 _ANGLE_STEP = np.radians(5.0)
 _ANGLE_REACH = np.radians(12.5)
 _LEAST_OVERLAP = 0.2
+_CLEARLY_BETTER = 0.8  # of the squared residual; a free field gains some of that from noise alone
 _FIT_POINTS = 12_000
 
 
@@ -53,6 +54,26 @@ def align(
         refined = [_refine(fixed, moving, trial.motion) for trial in trials[:3]]
         best = max(best, *refined, key=lambda trial: trial.correlation)
     return Alignment(Affine(best.motion.gradient, best.motion.shift * step), best.correlation)
+
+
+def better_of(
+    guess: np.ndarray,
+    field: np.ndarray,
+    reference: np.ndarray,
+    deformed: np.ndarray,
+    inside: np.ndarray,
+    step: int,
+) -> np.ndarray:
+    """Return `field` where it matches the texture clearly better than `guess`, else the guess.
+
+    Both are in voxels, and lie on the images, which are sampled at every `step`th voxel.
+    """
+    fixed = np.where(inside, smooth(_texture(reference), SPLINE_TAPS), np.nan)
+    moving = np.nan_to_num(_texture(deformed))
+    errors = np.stack([(fixed - warp(moving, u / np.float32(step))) ** 2 for u in (guess, field)])
+    errors = np.nan_to_num(errors + 0 * errors[::-1])
+    before, after = (smooth(error, gaussian_taps(2.0)) for error in errors)
+    return np.where(after < _CLEARLY_BETTER * before, field, guess)
 
 
 def _turns() -> np.ndarray:

@@ -1,16 +1,20 @@
-"""Telling the specimen from the air around it."""
+"""Telling the specimen from the air and the rig around it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Array, Box, read_box
-from napari_morphflow.flow.preparation.greys import robust_spread, thinned
+from napari_morphflow.flow.preparation.rig import find_rig, flat_level, has_grains, texture_of
+from napari_morphflow.flow.robust import robust_spread, thinned
 from napari_morphflow.multiscale.filters import resample
 
 _SEPARATION = 8  # how many of its own standard deviations air lies below the specimen
 _LEAST_SHARE = 0.02  # of the volume; darkness below that is pores at the faces
+_SURFACE = 0.6  # of the way from air to specimen; greys nearer the air would bias the field
+_UNEVEN_SEPARATION = 4  # or, where it is uneven, how many times its own upper range
 _FOAM_SHARE = 0.15  # of the volume; a cylinder leaves more than that empty
 
 
@@ -21,6 +25,7 @@ class Specimen:
     mask: Array | None = None
     depth: np.ndarray | None = None
     depth_step: int = 1
+    air: float | None = None  # the grey of its surroundings, if they were found
 
     def inside(self, box: Box, step: int = 1) -> np.ndarray:
         """Return the mask at the samples of `box`, where sample i lies at voxel i * step."""
@@ -56,36 +61,72 @@ def _is_set(mask: np.ndarray) -> np.ndarray:
 def find_specimen(image: np.ndarray, step: int) -> Specimen:
     """Find the specimen in a smoothed, coarse scan. Pores and closed cracks count as inside.
 
-    Air is uniform, much darker than the rest, and lies around it. If nothing is, as in a scan
-    from the specimen's interior, all is specimen.
+    Its surroundings are much darker than it, and are uniform or have no texture. If nothing is, as
+    in a scan from the specimen's interior, all but the platens is specimen.
     """
     sample = thinned(image)
     # Scanners fill the corners outside the reconstruction with one value, darker than air.
     padding = image <= sample.min() + 3e-3 * np.ptp(sample)
     padding &= np.count_nonzero(image == sample.min()) >= 8  # noise leaves no ties
     scanned = np.where(dilated(dilated(padding)), np.nan, image)
+    texture = texture_of(image)
+    for dark, solid in _dark_surroundings(image, scanned, texture, padding):
+        depth = _depth(image, texture, dark, solid)
+        if depth is None:
+            continue
+        # The last voxels lie past the last sample, and may hold a thin rim of air.
+        return Specimen(None, np.pad(depth, (0, 1), "reflect", reflect_type="odd"), step, dark)
+    rig = find_rig(image, texture, ~np.isnan(image))
+    return Specimen(depth=np.float32(0.5) - rig, depth_step=step) if rig.any() else Specimen()
+
+
+def _dark_surroundings(
+    image: np.ndarray, scanned: np.ndarray, texture: np.ndarray, padding: np.ndarray
+) -> Iterator[tuple[float, np.ndarray]]:
+    """Yield the greys that could be the air's, darkest first, each with the solid above it."""
     for threshold in _splits(thinned(scanned)):
-        air = _around(~(image > threshold))
-        greys = thinned(np.where(eroded(air), scanned, np.nan))
-        if greys.size > _LEAST_SHARE / 4 * sample.size:
-            dark, dim = np.median(greys), np.quantile(sample[sample > threshold], 0.25)
-            if dim - dark > _SEPARATION * robust_spread(greys - dark):
-                return _bounded_by(air, float(dark), image, step)
+        solid = image > threshold
+        rig = find_rig(image, texture, solid)
+        deep = eroded(_around(~solid | rig) & ~solid) & ~np.isnan(scanned)
+        solid &= ~rig
+        if deep.mean() > _LEAST_SHARE / 4 and solid.any():
+            greys = thinned(image[deep])
+            dark, dim = float(np.median(greys)), np.quantile(image[solid], 0.25)
+            is_uniform = dim - dark > _SEPARATION * robust_spread(greys - dark)
+            stands_apart = dim - dark > _UNEVEN_SEPARATION * (np.quantile(greys, 0.9) - dark)
+            stands_apart &= dim - dark > _SEPARATION * np.median(texture[solid])
+            if (is_uniform or stands_apart) and not has_grains(image, texture, deep):
+                yield dark, solid
     if padding.mean() > _LEAST_SHARE and not padding.all():
-        air = _around(~(image > (sample.min() + np.median(image[image > sample.min()])) / 2))
-        if air.any():
-            return _bounded_by(air, float(sample.min()), image, step)
-    return Specimen()
+        yield float(np.nanmin(image)), ~padding & ~np.isnan(image)
 
 
-def _bounded_by(air: np.ndarray, dark: float, image: np.ndarray, step: int) -> Specimen:
-    """Put the surface where the greys are a little nearer the specimen's than the air's."""
-    beside = dilated(air)
-    bright = float(np.nanquantile(image[~air if beside.all() else ~beside], 0.25))
-    depth = np.nan_to_num((image - dark) / (bright - dark) - 0.6, nan=-0.6)
-    depth = np.where(dilated(air | _around(depth < 0)), np.minimum(depth, 0.4), np.float32(0.4))
-    # The last voxels lie past the last sample, and may hold a thin rim of air.
-    return Specimen(depth=np.pad(depth, (0, 1), "reflect", reflect_type="odd"), depth_step=step)
+def _depth(
+    image: np.ndarray, texture: np.ndarray, dark: float, solid: np.ndarray
+) -> np.ndarray | None:
+    """Return a map that is positive in the specimen, or None if nothing surrounds it.
+
+    The surface lies where the greys are a little nearer the specimen's than the air's. The
+    specimen's grey is that of its textured part, so neither a rebar nor a sleeve counts for it.
+    """
+    # Texture spreads a little into the air, and the greys at the surface are part air.
+    textured = eroded(texture >= flat_level(texture, solid)) & ~np.isnan(image)
+
+    def low_grey(where: np.ndarray) -> float:
+        return float(np.quantile(image[where if where.any() else solid], 0.25))
+
+    bright = low_grey(textured & eroded(~_around(~solid)))
+    # A thin cover is all surface, and a rebar's glow lies just under it.
+    bright = min(bright, dark + 1.25 * (low_grey(textured & solid) - dark))
+    if not bright - dark > 2 * np.median(texture[solid]):
+        return None
+    depth = np.nan_to_num((image - dark) / (bright - dark) - _SURFACE, nan=-_SURFACE)
+    rig = find_rig(image, texture, depth > 0)
+    air = _around((depth <= 0) | rig) | rig
+    if not air.any():
+        return None
+    depth[rig] = _SURFACE - 1
+    return np.where(dilated(air), np.minimum(depth, 1 - _SURFACE), np.float32(1 - _SURFACE))
 
 
 def _splits(sample: np.ndarray) -> list[float]:
@@ -123,14 +164,8 @@ def _around(dark: np.ndarray) -> np.ndarray:
 
 
 def dilated(mask: np.ndarray) -> np.ndarray:
-    for axis in range(3):
-        source = np.moveaxis(mask, axis, 0)
-        mask = mask.copy()
-        grown = np.moveaxis(mask, axis, 0)
-        grown[1:] |= source[:-1]
-        grown[:-1] |= source[1:]
-    return mask
+    return ndi.maximum_filter(mask, 3)
 
 
 def eroded(mask: np.ndarray) -> np.ndarray:
-    return ~dilated(~mask)
+    return ndi.minimum_filter(mask, 3)

@@ -3,7 +3,6 @@
 The solver's state is three times the size of its result, and is then never held whole.
 """
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,8 +17,7 @@ _FADE = 16  # voxels on either side of a tile's border
 
 def _solve(finisher: Finisher, task: tuple[Box, Grid]) -> Grid:
     box, grid = task
-    if finisher.pair.specimen.inside(grid.box.sampled(4), 4).any():
-        finisher = replace(finisher, pair=finisher.pair.window(grid.box, grid.field))
+    finisher = finisher.in_memory(grid, grid.box) or finisher
     solved = finisher.relax(grid, grid.cell // 2).crop(box.grown(_FADE))
     arrays = (np.array(values) for values in (solved.field, solved.slope, solved.stress))
     return Grid(solved.box, solved.cell, *arrays)

@@ -71,6 +71,11 @@ class Plan:
     blend: bool = False
 
     @property
+    def is_forced(self) -> bool:
+        """Whether only a lack of memory would choose this plan: its tiles' borders show."""
+        return self.tile > 0 and self.last_cell >= COARSEST_CELL
+
+    @property
     def halo(self) -> int:
         return _halo(self.last_cell)
 

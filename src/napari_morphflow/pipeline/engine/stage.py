@@ -8,17 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Array, Box, grid_shape, read_box
+from napari_morphflow.analysis.diagnosis import Diagnosis
+from napari_morphflow.core.blocks import Array, Box, read_box
 from napari_morphflow.core.monitor import phase, silenced
 from napari_morphflow.core.parallel import each
 from napari_morphflow.flow.affine import Affine
-from napari_morphflow.flow.finishing.calibration import Calibration, adapt, calibrate
+from napari_morphflow.flow.finishing.bands import BAND_CELL
+from napari_morphflow.flow.finishing.calibration import adapt, calibrate
 from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, Finisher
 from napari_morphflow.flow.finishing.grid import Grid, whole_cells
 from napari_morphflow.io.volume import Volume
-from napari_morphflow.multiscale.filters import resample
 from napari_morphflow.pipeline.engine.blend import relax_in_tiles
 from napari_morphflow.pipeline.engine.cluster import connected
+from napari_morphflow.pipeline.engine.diagnosing import (
+    diagnose,
+    diagnose_levels,
+    judge_match,
+    judge_warp,
+    with_sheets,
+)
 from napari_morphflow.pipeline.engine.resources import Plan, Resources, plan_for
 from napari_morphflow.pipeline.engine.survey import Survey
 from napari_morphflow.pipeline.engine.tiles import kept_plan, solve_in_tiles
@@ -29,8 +37,14 @@ from napari_morphflow.pipeline.result import GreyMatch, Result
 from napari_morphflow.pipeline.saved.growing import StageTarget
 from napari_morphflow.pipeline.scans import check_mask
 
-_NO_MATCH = 0.35  # unrelated scans agree less than this, even after their noise has been fitted
-_POOR_MATCH = 0.55
+SAME_DATA = (
+    "The two scans are the same data, so the field is zero and tells nothing of the specimen. "
+    "Check that each stage has its own file."
+)
+_FORCED_PLAN = (
+    "To fit the memory limit, the tiles were solved from coarser cells. Strain is noisier at their "
+    "borders. Allow more memory for the best result."
+)
 _SHARES = {8: 0.6, 4: 1.5, 2: 2.5, 1: 1.5}  # of the time, for the progress bar
 
 
@@ -106,10 +120,11 @@ class _Stage:
         self.plan, self.on_result = plan, on_result
         self.shape, self.step = tuple(reference.data.shape), step_of(parameters.end_level)
         self.coarser: list[Result] = []
-        self.warnings: tuple[str, ...] = ()
+        self.warnings: list[str] = []
+        self.diagnosis: Diagnosis | None = None
         self.greys: GreyMatch | None = None
         self._done = 0.0
-        self._work = 1 + 0.4 * (self.step < COARSEST_CELL)
+        self._work = 1 + 0.9 * (self.step < COARSEST_CELL)
         self._work += sum(share for cell, share in _SHARES.items() if cell >= min(self.step, 8))
 
     def part(self, share: float, title: str) -> AbstractContextManager[None]:
@@ -122,6 +137,10 @@ class _Stage:
         base = cell // 4 if cell else min(max(self.step // 2, 2), 8)
         with self.part(0.4, "Reading the scans"):
             self.survey = Survey(arrays[0], arrays[1], arrays[2], self.parameters, base, levels)
+        if self.survey.same_data:
+            self.warnings.append(SAME_DATA)
+        if self.plan.is_forced:
+            self.warnings.append(_FORCED_PLAN)
         with self.part(0.1, "Finding the rigid motion"):
             self.guess = self.survey.first_guess(start, self.reference.voxel_size)
 
@@ -130,12 +149,22 @@ class _Stage:
         with self.part(math.inf, "Solving the pyramid levels"):
             for step, field in survey.morphflow(self.guess):
                 if step == self.step:
-                    self._match_greys(self._on_overview(field, step))
-                    self._judge(self._pyramid_match(field, step))
+                    self._judge_pyramid(field, step)
                 mask = survey.pair().measured(field, Box.whole(field.shape[1:]), step)
                 if step > self.step:
                     self._announce(field, mask, step)
         return self.result(field, mask, step)
+
+    def _judge_pyramid(self, field: np.ndarray, step: int) -> None:
+        survey = self.survey
+        grid = self._on_cells(field, step, max(survey.overview, step))
+        self._match_greys(grid)
+        # On cells too large to have fitted the noise of the smooth copies.
+        coarse = self._on_cells(field, step, 4 * survey.overview)
+        self.warnings += judge_match(calibrate(survey.pair(survey.overview), coarse), refuse=False)
+        pair = survey.pair(survey.base)
+        self.warnings += judge_warp(pair, grid)
+        self.diagnosis = diagnose_levels(pair, grid, field, step, survey.air)
 
     def whole_volume(self, client: Any) -> tuple[Finisher, Grid]:
         """Run MorphFlow, then finish on the cells that are held for the whole volume."""
@@ -143,22 +172,27 @@ class _Stage:
         with self.part(0.2, "Solving the pyramid levels"):
             *_, (step, field) = survey.morphflow(self.guess)
         cell = plan.first_cell
-        domain = whole_cells(Box.whole(self.shape), cell)
-        uniform = Affine.of(field, step, survey.inside(step))
-        grid = Grid.from_samples(field, step, uniform, domain, cell)
-        overview = Box.whole(self.shape).sampled(survey.overview)
-        with self.part(0.3, "Matching the greys"), silenced():
-            survey.match_greys(grid.sample(overview, survey.overview), rounds=1)
+        grid = self._on_cells(survey.handed_over(self.guess, field, step), survey.overview, cell)
+        domain = grid.box
+        with self.part(0.3, "Matching the scans"), silenced():
+            survey.find_axis(self.guess)
+            survey.match_greys(grid, rounds=2)
             for step in sorted({survey.overview, survey.base}, reverse=True):
                 pair = survey.pair(step)
-                grid = Finisher(pair, calibrate(pair, grid, 4), smoothness, domain).relax(
-                    grid, cell
-                )
-            self._match_greys(grid.sample(overview, survey.overview))
-        pair = survey.pair()
+                finisher = Finisher(pair, calibrate(pair, grid, 4), smoothness, domain)
+                grid = finisher.relax(grid, cell)
+            survey.match_sharpness(grid)
+            self._match_greys(grid)
+        pair, air = survey.pair(), survey.air
         del self.survey, survey
         finisher = Finisher(*adapt(pair, grid, 8), smoothness, domain)
-        self._judge(finisher.calibration)
+        self.warnings += judge_match(finisher.calibration, refuse=True)
+        return self._finish(finisher, grid, air, client)
+
+    def _finish(
+        self, finisher: Finisher, grid: Grid, air: float, client: Any
+    ) -> tuple[Finisher, Grid]:
+        plan, cell, thinnest = self.plan, self.plan.first_cell, None
         while cell >= plan.last_cell:
             if cell <= COARSEST_CELL:
                 with self.part(_SHARES[cell], f"Resolution 1/{cell}"):
@@ -166,15 +200,22 @@ class _Stage:
                         grid = relax_in_tiles(finisher, grid, plan.tile, plan.workers, client)
                     else:
                         grid = finisher.relax(grid, cell)
+            if cell >= BAND_CELL:  # Smaller cells hardly change what is judged here.
+                with silenced():
+                    self.diagnosis = diagnose(finisher, grid, air, thinnest)
             if cell > self.step:
                 self._announce(*finisher.samples(grid, Box.whole(self.shape), cell), cell)
                 if cell == plan.first_cell:
-                    finisher = finisher.recalibrated(grid)
+                    with self.part(0.5, "Looking for dark sheets"):
+                        finisher, thinnest = with_sheets(finisher.recalibrated(grid), grid, air)
                 if cell == COARSEST_CELL:
                     # One round is enough for a preview, but finer cells build on the slope too.
                     with self.part(0.4, "Resolution 1/4"):
                         grid = finisher.relax(grid, cell)
             cell //= 2
+        if thinnest is not None and grid.cell >= COARSEST_CELL:
+            self.diagnosis = diagnose(finisher, grid, air, thinnest)
+        self.warnings += judge_warp(finisher.pair, grid)
         return finisher, grid
 
     def result(self, field: Array, mask: Array, step: int) -> Result:
@@ -188,7 +229,8 @@ class _Stage:
             reference=self.reference,
             deformed=self.deformed,
             greys=self.greys,
-            warnings=self.warnings,
+            diagnosis=self.diagnosis,
+            warnings=tuple(self.warnings),
             coarser=tuple(self.coarser),
         )
 
@@ -197,22 +239,13 @@ class _Stage:
         if self.on_result is not None:
             self.on_result(self.coarser[-1])
 
-    def _on_overview(self, field: np.ndarray, step: int) -> np.ndarray:
-        overview = self.survey.overview
-        return resample(field, 0, overview / step, grid_shape(self.shape, overview))
+    def _on_cells(self, field: np.ndarray, step: int, cell: int) -> Grid:
+        uniform = Affine.of(field, step, self.survey.inside(step))
+        domain = whole_cells(Box.whole(self.shape), cell)
+        return Grid.from_samples(field, step, uniform, domain, cell)
 
-    def _pyramid_match(self, field: np.ndarray, step: int) -> Calibration:
-        """Compare the smooth copies, on cells too large to have fitted their noise."""
-        survey = self.survey
-        cell = 4 * survey.overview
-        uniform = Affine.of(field, step, survey.inside(step))
-        grid = Grid.from_samples(
-            field, step, uniform, whole_cells(Box.whole(self.shape), cell), cell
-        )
-        return calibrate(survey.pair(survey.overview), grid)
-
-    def _match_greys(self, field: np.ndarray) -> None:
-        self.survey.match_greys(field, rounds=4)
+    def _match_greys(self, grid: Grid) -> None:
+        self.survey.match_greys(grid, rounds=4)
         if self.parameters.grey_matching:
             pair = self.survey.pair()
             gain, offset = pair.greys
@@ -220,24 +253,3 @@ class _Stage:
                 offset + np.float32(pair.reference.centre) - gain * np.float32(pair.deformed.centre)
             )
             self.greys = GreyMatch(gain, offset, pair.greys_step)
-
-    def _judge(self, calibration: Calibration) -> None:
-        """Refuse scans that do not match, and warn where they match poorly."""
-        agreement, matches = calibration.agreement, np.array(calibration.matches)
-        if agreement < _NO_MATCH and self.parameters.finishing:
-            raise ValueError(
-                f"The scans do not match: once aligned, their textures correlate by only "
-                f"{agreement:.2f}. Check that they show the same specimen the same way up, "
-                "turned by no more than about 10° and shifted by no more than a quarter."
-            )
-        if agreement < _POOR_MATCH:
-            verdict = "do not match" if agreement < _NO_MATCH else "match poorly"
-            self.warnings = (
-                f"The scans {verdict}: once aligned, their textures correlate by only "
-                f"{agreement:.2f}. Do not trust the field before you have checked the residual.",
-            )
-        elif np.mean(matches < agreement / 3) > 0.2:
-            self.warnings = (
-                "Parts of the scans do not match. The residual shows where; do not trust the "
-                "field there.",
-            )

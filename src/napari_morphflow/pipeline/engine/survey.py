@@ -6,19 +6,24 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Array, Box, VoxelSize, grid_shape
 from napari_morphflow.core.monitor import phase
 from napari_morphflow.flow.affine import Affine
-from napari_morphflow.flow.finishing.data_term import ScanPair
+from napari_morphflow.flow.finishing.grey_samples import measure_greys
+from napari_morphflow.flow.finishing.grid import Grid
+from napari_morphflow.flow.finishing.scan_pair import UNMATCHED, ScanPair
+from napari_morphflow.flow.finishing.sharpness import measure_softer
 from napari_morphflow.flow.levels.morphflow import LevelSettings, descend, first_field
 from napari_morphflow.flow.levels.pieces import Matcher
-from napari_morphflow.flow.preparation.greys import match_greys, thinned
-from napari_morphflow.flow.preparation.rigid import CONVINCING, align
-from napari_morphflow.flow.preparation.specimen import Specimen, eroded, find_specimen
+from napari_morphflow.flow.preparation.axis import find_axis
+from napari_morphflow.flow.preparation.rigid import CONVINCING, align, better_of
+from napari_morphflow.flow.preparation.scanner import Scanner
+from napari_morphflow.flow.preparation.specimen import Specimen, dilated, find_specimen
+from napari_morphflow.flow.robust import thinned
 from napari_morphflow.flow.scan_window import ScanWindow
-from napari_morphflow.flow.warp import warp
-from napari_morphflow.multiscale.filters import SPLINE_TAPS, resample, smooth
+from napari_morphflow.multiscale.filters import resample
 from napari_morphflow.multiscale.pyramid import GAUSSIAN, shrink, shrink_array
 from napari_morphflow.pipeline.levels import pyramid_of, step_of
 from napari_morphflow.pipeline.parameters import Parameters
@@ -96,11 +101,24 @@ class Survey:
             self.specimen = find_specimen(self.reference.copy(self.overview), self.overview)
         if not self.inside(self.overview).any():
             raise ValueError("The mask is too small to measure in. Mark a larger region.")
-        self.greys = np.array([1, 0], np.float32).reshape(2, 1, 1, 1)
+        self.scanner, self.greys = Scanner(), UNMATCHED.copy()
         self.greys[1] = self.deformed.scan.centre - self.reference.scan.centre
 
     def has_copy(self, step: int) -> bool:
         return min(*self.shape, *self.deformed.scan.shape) >= _FEWEST_SAMPLES * step
+
+    @property
+    def air(self) -> float:
+        """The reference's grey of air: that around the specimen, or else that of its pores."""
+        if self.specimen.air is not None:
+            return self.specimen.air
+        # Noise makes the darkest voxel too dark, and smoothing makes the darkest sample too bright.
+        return (self.reference.low + float(np.nanmin(self.reference.copy(self.base)))) / 2
+
+    @property
+    def same_data(self) -> bool:
+        first, second = (each.copy(self.base) for each in (self.reference, self.deformed))
+        return first.shape == second.shape and np.array_equal(first, second, equal_nan=True)
 
     def inside(self, step: int) -> np.ndarray:
         return self.specimen.inside(Box.whole(self.shape).sampled(step), step)
@@ -111,22 +129,29 @@ class Survey:
             each.scan if step == 1 else ScanWindow.of(each.copy(step))
             for each in (self.reference, self.deformed)
         )
-        return ScanPair(
-            first, second, self.specimen, self.greys, self.overview * _GREY_COARSENING, step
-        )
+        greys_step = self.overview * _GREY_COARSENING
+        return ScanPair(first, second, self.specimen, self.greys, greys_step, step, self.scanner)
 
-    def match_greys(self, field: np.ndarray, rounds: int) -> None:
-        """Match the greys, given the field at the samples of the overview."""
-        if not self.parameters.grey_matching:
-            return
-        step = self.overview
-        reference = smooth(self.reference.copy(step), SPLINE_TAPS)
-        # Greys at the surface are part air, and change with the least misalignment.
-        inside = self.inside(step)
-        core = eroded(inside)
-        reference[~(core if core.sum() > 0.2 * inside.sum() else inside)] = np.nan
-        warped = warp(self.deformed.copy(step), field / np.float32(step))
-        self.greys = match_greys(reference, warped, _GREY_COARSENING, rounds)
+    def match_greys(self, grid: Grid, rounds: int) -> None:
+        """Match the greys, given the field."""
+        if self.parameters.grey_matching:
+            # The step from the specimen to the air tells the gain far better than its texture.
+            around = dilated(dilated(self.inside(self.overview))) - np.float32(0.5)
+            pair = replace(self.pair(self.base), specimen=Specimen(None, around, self.overview))
+            self.greys = measure_greys(pair, grid, self.overview // self.base, rounds)
+
+    def match_sharpness(self, grid: Grid) -> None:
+        """Find out which scan is the sharper, given the field."""
+        self.scanner = self.scanner._replace(softer=measure_softer(self.pair(), grid))
+
+    def find_axis(self, guess: np.ndarray) -> None:
+        """Look for patterns around the scanner's axis, given what `first_guess` returned."""
+        step = step_of(self.levels[0])
+        motion = Affine.of(guess, step, self.inside(step))
+        copies = self.reference.copy(self.base), self.deformed.copy(self.base)
+        # The surface of a cylinder circles the axis too.
+        core = ndi.minimum_filter(self.inside(self.base), 5)
+        self.scanner = self.scanner._replace(axis=find_axis(*copies, core, motion, self.base))
 
     def first_guess(self, before: Result | None, voxel_size: VoxelSize | None) -> np.ndarray:
         """Return a field on the coarsest level: that of the stage before, moved as a whole."""
@@ -144,6 +169,21 @@ class Survey:
         if found is None:
             return field
         return field - uniform.sample(shape, step) + found.sample(shape, step)
+
+    def handed_over(self, guess: np.ndarray, field: np.ndarray, step: int) -> np.ndarray:
+        """Return MorphFlow's field on the overview, or the first guess where that is no worse.
+
+        Lifted levels alias. On a specimen with little texture they can lose a good guess.
+        """
+        overview, first_step = self.overview, step_of(self.levels[0])
+        images = self.reference.copy(overview), self.deformed.copy(overview)
+
+        def on_overview(samples: np.ndarray, step: int) -> np.ndarray:
+            uniform = Affine.of(samples, step, self.inside(step))
+            return uniform.resampled(samples, step, images[0].shape, overview)
+
+        fields = on_overview(guess, first_step), on_overview(field, step)
+        return better_of(*fields, *images, self.inside(overview), overview)
 
     def _align(self, guess: np.ndarray, voxel_size: VoxelSize) -> Affine | None:
         step = self.base

@@ -44,9 +44,8 @@ def receipt_for(box: Box, target: StageTarget | None) -> Path | None:
 def solve_tile(finisher: Finisher, tile: Tile) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the tile's field and mask, unless it writes them to disk itself."""
     grid, samples = tile.grid, tile.box.sampled(tile.step)
-    if finisher.pair.specimen.inside(tile.box.sampled(2).grown(1), 2).any():
-        finisher = replace(finisher, pair=finisher.pair.window(grid.box, grid.field))
-        solved = finisher.finish(grid, tile.cell, tile.box, tile.step)
+    if (local := finisher.in_memory(grid, tile.box)) is not None:
+        solved = local.finish(grid, tile.cell, tile.box, tile.step)
     else:
         solved = grid.sample(samples, tile.step), np.zeros(samples.shape, bool)
     if tile.receipt is None:

@@ -14,17 +14,22 @@ from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.monitor import check_cancelled, phase
 from napari_morphflow.core.parallel import on_one_core
 from napari_morphflow.core.sampling import linear_at
+from napari_morphflow.core.sheets import DarkSheets
 from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.finishing.calibration import calibrate
-from napari_morphflow.flow.finishing.data_term import ScanPair
 from napari_morphflow.flow.finishing.finisher import Finisher
 from napari_morphflow.flow.finishing.grid import Grid
+from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.flow.levels.median import cube_median
 from napari_morphflow.flow.levels.tvl1 import DUAL_STEPS, LevelSolver
+from napari_morphflow.flow.preparation.axis import find_axis
+from napari_morphflow.flow.preparation.rings import Axis
+from napari_morphflow.flow.preparation.scanner import Scanner
 from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.multiscale.lattice import CUBIC
 from napari_morphflow.multiscale.lifting import lift
+from napari_morphflow.pipeline.engine.diagnosing import diagnose, with_sheets
 
 _COMPILING = "Compiling, which only the first run on this machine does"
 _COMPILING_ALWAYS = "Compiling. To do this only once, set NUMBA_CACHE_DIR to a writable folder"
@@ -51,9 +56,17 @@ def _call_every_kernel() -> None:
     for dual_step in DUAL_STEPS:
         LevelSolver(image.shape, CUBIC, dual_step).iterate(1, 1.0, 1.0, 0.1)
     box, greys = Box.whole(image.shape), np.ones((2, 1, 1, 1), np.float32)
-    pair = ScanPair(ScanWindow.of(image), ScanWindow.of(image), Specimen(), greys, 8)
+    scan, scanner = ScanWindow.of(image), Scanner(axis=Axis(0, (4.0, 4.0)))
+    pair = ScanPair(scan, scan, Specimen(), greys, 8, scanner=scanner)
     grid = Grid.from_samples(np.zeros((3, 2, 2, 2), np.float32), 8, Affine.still(), box, 8)
-    Finisher(pair, calibrate(pair, grid), 1.0, box).relax(grid, 8)
+    one = np.ones(1, np.float32)
+    crack = DarkSheets.of(np.full((1, 3), 4), np.eye(3)[:1], one, one)._replace(opening=one)
+    finisher = Finisher(pair, calibrate(pair, grid), 1.0, box, crack)
+    finisher.relax(finisher.relax(grid, 8), 2)
+    with_sheets(finisher, grid, 0.0)
+    diagnose(finisher, grid, 0.0, None)
+    larger = np.pad(image, 2, "wrap")
+    find_axis(larger, larger, np.ones(larger.shape, bool), Affine.still(), 1)
 
 
 @cache

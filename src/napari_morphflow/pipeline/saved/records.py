@@ -5,6 +5,7 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+from napari_morphflow.analysis.diagnosis import Diagnosis
 from napari_morphflow.core.blocks import Array, Box, Shape, grid_shape
 from napari_morphflow.core.monitor import phase
 from napari_morphflow.io.store.folder import Record, new_part, plain, program_version
@@ -107,6 +108,11 @@ def _write_result(result: Result, folder: Path, stage: int, name: str) -> Record
     if result.greys is not None:
         greys = {"part": (name := new_part("greys", stage)), "step": result.greys.step}
         write_arrays(folder / name, {"gain": result.greys.gain, "offset": result.greys.offset})
+    diagnosis = None
+    if result.diagnosis is not None:
+        arrays, diagnosis = result.diagnosis.to_arrays()
+        diagnosis["part"] = new_part("greys", stage)
+        write_arrays(folder / diagnosis["part"], arrays)
     return plain(
         {
             "field": part.name,
@@ -116,6 +122,7 @@ def _write_result(result: Result, folder: Path, stage: int, name: str) -> Record
             "voxel_size": result.voxel_size,
             "parameters": result.parameters.model_dump(),
             "greys": greys,
+            "diagnosis": diagnosis,
             "warnings": result.warnings,
             "refined": result.refined,
         }
@@ -169,6 +176,9 @@ def _read_result(record: Record, folder: Path) -> Result:
     if record["greys"] is not None:
         maps = read_arrays(part_path(folder, record["greys"]["part"]))
         greys = GreyMatch(maps["gain"], maps["offset"], record["greys"]["step"])
+    diagnosis = None
+    if saved := record.get("diagnosis"):
+        diagnosis = Diagnosis.from_arrays(read_arrays(part_path(folder, saved["part"])), saved)
     refined = record["refined"]
     # Settings come and go between releases. They only describe the run, so it opens all the same.
     settings = {k: v for k, v in record["parameters"].items() if k in Parameters.model_fields}
@@ -180,6 +190,7 @@ def _read_result(record: Record, folder: Path) -> Result:
         voxel_size=record["voxel_size"] and tuple(record["voxel_size"]),
         parameters=Parameters(**settings),
         greys=greys,
+        diagnosis=diagnosis,
         warnings=tuple(record["warnings"]),
         refined=None if refined is None else tuple(Box(tuple(a), tuple(b)) for a, b in refined),
     )

@@ -1,39 +1,60 @@
 """Joining measured jumps into cracks, and splitting each jump into opening and sliding."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from napari_morphflow.analysis.cracks.cells import Cells
+from napari_morphflow.analysis.cracks.front import front_lengths
 from napari_morphflow.analysis.cracks.jumps import Jumps
 from napari_morphflow.analysis.cracks.points import Points
 from napari_morphflow.analysis.cracks.searched_field import SearchedField
+from napari_morphflow.analysis.diagnosis import Diagnosis
 
 _LEAST_AREA = 100  # in voxels², and never less than:
 _LEAST_POINTS = 12
 _FAINT_AREA = 15  # a crack that only just passes the threshold must be this many times as large
+_LEAST_DARK_AREA = 50  # in voxels²
+_SAME_CRACK = 2.0  # in voxels
 _RIPPLE_CELL = 8  # in voxels: ripples reach one or two such cells from their crack
 _RIPPLE_SHARE = 0.35  # of the crack's jump
 _FAINTEST_NEIGHBOUR = 0.15  # likewise
 
 
-def join_sheets(
-    jumps: Jumps, threshold: float, field: SearchedField, bulk: np.ndarray, edges: np.ndarray
+def assemble(
+    jumps: Jumps,
+    threshold: float,
+    sensitivity: float,
+    field: SearchedField,
+    diagnosis: Diagnosis | None,
+    bulk: np.ndarray,
+    edges: np.ndarray,
 ) -> Points:
-    """Keep the connected sheets on which enough jumps pass `threshold`, largest first.
+    """Keep the connected sheets that are dark, or on which enough jumps pass `threshold`.
 
-    `bulk` is the field's typical gradient in voxels per sample, and `edges` a voxel's edges.
+    They are numbered from the largest. `bulk` is the field's typical gradient in voxels per sample,
+    and `edges` a voxel's edges.
     """
     if not len(jumps.axis):
         return Points.none()
     step = field.step
     least_points = max(_LEAST_AREA / step**2, _LEAST_POINTS)
-    jumps = _without_ripples(jumps, field, least_points)
+    jumps = _without_ripples(_without_doubles(jumps, field, diagnosis), field, least_points)
     sheet, normal = Cells(jumps.position, field.reach).sheets(least_points / field.reach**2)
-    ratio = np.where(jumps.strength >= threshold, jumps.strength / threshold, 0)
+    needed = np.full(len(sheet), threshold)
+    if diagnosis is not None:
+        least_jump = diagnosis.at(diagnosis.least_jump, jumps.position * step)
+        needed = np.maximum(needed, least_jump / sensitivity)
+    ratio = np.where((jumps.strength >= needed) & ~jumps.is_dark, jumps.strength / needed, 0)
     is_large = np.bincount(sheet, ratio > 0) >= least_points
     is_clear = np.bincount(sheet, ratio**2) >= max(_FAINT_AREA * _LEAST_AREA / step**2, 60)
-    is_crack = (is_large & is_clear)[sheet]
+    is_dark = (
+        np.bincount(sheet, jumps.is_dark) >= _LEAST_DARK_AREA / step**2 / min(sensitivity, 1) ** 2
+    )
+    is_crack = (is_dark | (is_large & is_clear))[sheet]
     if not is_crack.any():
         return Points.none()
+    # A dark sheet follows a crack's bends more closely than a plane fitted to its points.
+    normal = np.where(jumps.is_dark[:, None], jumps.normal, normal)
     jumps, sheet, normal = jumps.selected(is_crack), sheet[is_crack], normal[is_crack]
 
     along_line = np.take_along_axis(normal, jumps.axis[:, None].astype(np.intp), axis=1)
@@ -48,7 +69,13 @@ def join_sheets(
     sliding = np.linalg.norm(jump - opening[:, None] * turned, axis=1)
 
     rank = np.argsort(np.argsort(-np.bincount(sheet, area), kind="stable"))
-    return Points.of(
+    error = np.full(len(sheet), np.nan)
+    if diagnosis is not None:
+        unsure = diagnosis.at(diagnosis.error, jumps.position * step)
+        error = np.where(jumps.is_dark, jumps.error, unsure) * np.linalg.norm(
+            turned * edges, axis=1
+        )
+    points = Points.of(
         number=rank[sheet] + 1,
         position=jumps.position * step,
         normal=_unit(normal / edges),
@@ -57,7 +84,26 @@ def join_sheets(
         opening=opening,
         sliding=sliding,
         area=area,
+        error=error,
+        dark=jumps.is_dark,
+        front=np.zeros(len(area)),
     )
+    return points._replace(front=front_lengths(points, field, edges))
+
+
+def _without_doubles(jumps: Jumps, field: SearchedField, diagnosis: Diagnosis | None) -> Jumps:
+    """Drop the jumps that lie on a dark sheet, unless they say more than the sheet does."""
+    if diagnosis is None:
+        return jumps
+    dark, sheets = jumps.is_dark, diagnosis.sheets
+    reach = max(_SAME_CRACK / field.step, 1.5)
+    # A confirmed sheet has points of its own, which lie more exactly.
+    distance = KDTree(jumps.position[dark]).query(jumps.position, distance_upper_bound=reach)[0]
+    # Along any other the field was free to jump, and follows the noise.
+    tree = KDTree(sheets.position / field.step)
+    nearest = tree.query(jumps.position, distance_upper_bound=2 * reach)[1]
+    is_noise = jumps.strength < np.append(np.maximum(sheets.width, -sheets.width / 2), 0)[nearest]
+    return jumps.selected(dark | (np.isinf(distance) & ~is_noise))
 
 
 def _without_ripples(jumps: Jumps, field: SearchedField, least_points: float) -> Jumps:
@@ -68,7 +114,7 @@ def _without_ripples(jumps: Jumps, field: SearchedField, least_points: float) ->
     cells = Cells(jumps.position, max(_RIPPLE_CELL // field.step, 2))
     squares, sums = (np.bincount(cells.of_point, jumps.strength**power) for power in (2, 1))
     nearby = cells.largest_around(squares / sums)
-    keep = jumps.strength >= _RIPPLE_SHARE * nearby
+    keep = jumps.is_dark | (jumps.strength >= _RIPPLE_SHARE * nearby)
     doubtful = np.flatnonzero(~keep & (jumps.strength >= _FAINTEST_NEIGHBOUR * nearby))
     if len(doubtful):
         weak = jumps.selected(doubtful)

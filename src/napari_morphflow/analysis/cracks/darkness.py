@@ -1,0 +1,127 @@
+"""The second witness: points on dark sheets, where the field confirms that the faces have parted.
+
+A shadow's edge, a streak or a drying front leaves a sheet in the residual too, but no jump.
+"""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from napari_morphflow.analysis.cracks.cells import Cells
+from napari_morphflow.analysis.cracks.jumps import Jumps, jumps_at
+from napari_morphflow.analysis.cracks.searched_field import SearchedField, each_with_progress
+from napari_morphflow.analysis.diagnosis import Diagnosis
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.sheets import SHEET_STEP, WIDTH_TO_OPENING, DarkSheets
+
+_CONFIRMING = 0.4  # the least share of its dark width by which a sheet must have opened
+_PATCH = 8  # voxels; the edge of the cells over which that is averaged
+_ABOVE_ERROR = 1.5  # times the field's uncertainty, which that opening must pass as well
+_CROWDED = (
+    7.5,
+    6.0,
+    4.5,
+)  # voxels; between sheets so far apart, the field has too few greys to go by
+_DARKNESS_ERROR = 0.15  # of an opening that is read from the darkness alone
+
+
+def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, block_edge: int) -> Jumps:
+    """Return a point for each line of the field's samples that crosses a confirmed sheet."""
+    sheets = diagnosis.sheets.selected(
+        (diagnosis.sheets.opening != 0) & (diagnosis.sheets.width > 0)
+    )
+    if not len(sheets.width):
+        return Jumps.joined([])
+    source, position, axis = _on_lines(sheets, field.step)
+    if not len(source):
+        return Jumps.joined([])
+    neighbour = _neighbours(sheets)[source]
+    count, sheets = len(sheets.width), sheets.selected(source)
+    jump, motion = _measured(field, position, axis, block_edge)
+    # The normal points along the line, as the jump does.
+    normal = sheets.normal * np.sign(np.take_along_axis(sheets.normal, axis[:, None], axis=1))
+    by_jump = (jump * normal).sum(axis=1)
+    unsure = diagnosis.at(diagnosis.error, position * field.step)
+
+    # The field may give all of the motion to one of two sheets that lie close together.
+    crowded, of_sheet = neighbour >= 0, np.full(count, np.nan, np.float32)
+    of_sheet[source] = by_jump
+    either = np.where(crowded, np.fmax(by_jump, of_sheet[neighbour]), by_jump)
+    is_fitted = ~np.isnan(sheets.opening)
+    confirmed = ~np.isnan(by_jump) & (is_fitted | _has_opened(sheets, either, unsure))
+
+    opening, error = _combined(sheets, by_jump, np.where(crowded, np.inf, unsure))
+    opening = np.where(is_fitted, sheets.opening, opening)
+    error = np.where(is_fitted, sheets.error, error)
+    jump += (opening - by_jump)[:, None] * normal
+    strength = np.linalg.norm(jump, axis=1)
+    found = Jumps(position, axis.astype(np.int8), jump, motion, strength, normal, error)
+    return found.selected(confirmed)
+
+
+def _combined(
+    sheets: DarkSheets, by_jump: np.ndarray, jump_error: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the opening and its standard error, weighing each witness by its inverse variance."""
+    by_darkness = WIDTH_TO_OPENING * sheets.width
+    # A clear jump shows whether the cracks are filled with something brighter than air.
+    clear = (by_jump > 10 * jump_error) & (by_darkness > 0) & np.isnan(sheets.opening)
+    scale = np.median(by_jump[clear] / by_darkness[clear]) if clear.sum() > 100 else 1.0
+    if abs(scale - 1) > 2 * _DARKNESS_ERROR:
+        by_darkness *= scale
+    dark_error = np.maximum(_DARKNESS_ERROR * by_darkness, 1e-3)
+    share = 1 / (1 + (dark_error / jump_error) ** 2)
+    return by_jump + share * (by_darkness - by_jump), dark_error * np.sqrt(share)
+
+
+def _on_lines(sheets: DarkSheets, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each line of samples as its sheet point, its crossing in samples, and its axis."""
+    axis = np.abs(sheets.normal).argmax(axis=1)
+    along, rows = np.eye(3, dtype=np.float32)[axis], np.arange(len(axis))
+    parts = []
+    for shifts in np.ndindex(*(max(SHEET_STEP // step, 1),) * 2):
+        aside = shifts[0] * np.roll(along, 1, axis=1) + shifts[1] * np.roll(along, 2, axis=1)
+        rise = -(aside * sheets.normal).sum(axis=1) / sheets.normal[rows, axis]
+        position = (sheets.position + aside + rise[:, None] * along) / step
+        on_line = (np.abs(position - np.rint(position)) * (1 - along) < 1e-3).all(axis=1)
+        parts.append((rows[on_line], position[on_line], axis[on_line]))
+    source, position, axis = map(np.concatenate, zip(*parts, strict=True))
+    return source, position, axis
+
+
+def _measured(
+    field: SearchedField, position: np.ndarray, axis: np.ndarray, edge: int
+) -> np.ndarray:
+    """Return the jump and the mean motion as (2, n, 3), reading the field block by block."""
+    index = np.rint(position).astype(np.intp)
+    _, owner = np.unique(index // edge, axis=0, return_inverse=True)
+    order = np.argsort(owner.ravel(), kind="stable")
+    groups = np.split(order, np.cumsum(np.bincount(owner.ravel()))[:-1])
+    values = np.empty((2, len(axis), 3), np.float32)
+
+    def measure(members: np.ndarray) -> None:
+        box = Box.around(index[members])
+        values[:, members] = jumps_at(field, box, position[members], axis[members])
+
+    each_with_progress(measure, groups)
+    return values
+
+
+def _neighbours(sheets: DarkSheets) -> np.ndarray:
+    """Return for each point one of another sheet that lies close by along its normal, or -1."""
+    tree, neighbour = KDTree(sheets.position), np.full(len(sheets.width), -1)
+    for distance in _CROWDED:
+        for side in (distance, -distance):
+            gap, found = tree.query(
+                sheets.position + side * sheets.normal, distance_upper_bound=1.8
+            )
+            neighbour = np.where(np.isfinite(gap), found, neighbour)
+    return neighbour
+
+
+def _has_opened(sheets: DarkSheets, opening: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """Return where both the sheet as a whole and the patch around a point have opened enough."""
+    cells = Cells(sheets.position, _PATCH)
+    least = _CONFIRMING * WIDTH_TO_OPENING * sheets.width
+    in_patch = cells.touching @ np.bincount(cells.of_point, np.nan_to_num(opening - least)) > 0
+    votes = np.nan_to_num(np.sign(opening - np.maximum(least, _ABOVE_ERROR * error)))
+    return in_patch[cells.of_point] & (np.bincount(sheets.number, votes) > 0)[sheets.number]

@@ -1,0 +1,50 @@
+"""Points on the dark sheets that opening cracks leave in the residual.
+
+The solver finds them and the crack finder reports them, and neither imports the other.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_morphflow.core.blocks import Box
+
+SHEET_STEP = 2  # voxels between the lines along which sheets are sought
+# The darkness reads low, since its faint flanks are lost and beam hardening lowers the contrast.
+WIDTH_TO_OPENING = 1.13
+
+
+class DarkSheets(NamedTuple):
+    """One point for each line of samples that crosses a sheet steeply. Lengths are in voxels."""
+
+    position: np.ndarray  # (n, 3), in the reference
+    normal: np.ndarray  # (n, 3), of unit length and either sign
+    width: np.ndarray  # (n,), of the layer of air that would be as dark; negative if bright
+    significance: np.ndarray  # (n,), in standard deviations of the noise
+    number: np.ndarray  # (n,), of the connected sheet
+    opening: (
+        np.ndarray
+    )  # (n,), as fitted for a small sheet, 0 for no crack, NaN where the field tells
+    error: np.ndarray  # (n,), the standard error of that fit
+
+    @classmethod
+    def of(
+        cls, position: np.ndarray, normal: np.ndarray, width: np.ndarray, significance: np.ndarray
+    ) -> "DarkSheets":
+        """Return points that are not yet joined into sheets, nor fitted."""
+        measured = (np.asarray(x, np.float32) for x in (position, normal, width, significance))
+        unknown = np.full((2, len(width)), np.nan, np.float32)
+        return cls(*measured, np.zeros(len(width), np.int32), *unknown)  # type: ignore[call-arg]
+
+    @classmethod
+    def joined(cls, parts: Sequence["DarkSheets"] = ()) -> "DarkSheets":
+        none = cls.of(np.empty((0, 3)), np.empty((0, 3)), np.empty(0), np.empty(0))
+        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+    def selected(self, which: np.ndarray) -> "DarkSheets":
+        return DarkSheets(*(values[which] for values in self))
+
+    def within(self, box: Box) -> "DarkSheets":
+        inside = (self.position >= box.start) & (self.position < box.stop)
+        return self.selected(np.flatnonzero(inside.all(axis=1)))

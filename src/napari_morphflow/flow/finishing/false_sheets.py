@@ -1,0 +1,72 @@
+"""Dark sheets that belong to the scanner: a ring, or the edge of a shadow.
+
+A pattern A that stays in place leaves the residual A(x) - A(x + u). The reference alone shows the
+same difference then, and shows none at a new crack.
+"""
+
+import numpy as np
+
+from napari_morphflow.core.sampling import linear_at
+from napari_morphflow.core.sheets import DarkSheets
+from napari_morphflow.flow.finishing.grid import Grid
+from napari_morphflow.flow.finishing.scan_pair import ScanPair
+from napari_morphflow.flow.preparation.rings import Axis
+from napari_morphflow.flow.robust import robust_spread
+
+_FLANK = 4.0  # voxels from a sheet, where its background is read
+# The share of a sheet that the reference must explain. Far more than all of it is no such pattern,
+# but a crack along a boundary between two materials.
+_EXPLAINED = (0.5, 2.0)
+_PATCH, _ALIKE, _SIGNIFICANT = (
+    32,
+    3,
+    2.5,
+)  # voxels; points that share their texture; standard errors
+_ACROSS_CIRCLE = 0.35  # the sine by which a noisy normal may tilt along a circle
+
+
+def stands_still(pair: ScanPair, grid: Grid, sheets: DarkSheets) -> np.ndarray:
+    """Return which points lie on sheets that a pattern in the reference would explain."""
+    if not len(sheets.width):
+        return np.zeros(0, bool)
+    here = sheets.position + _FLANK * np.array([-1, 0, 1])[:, None, None] * sheets.normal
+    there = here + grid.at(sheets.position)
+
+    def profile(scan: np.ndarray, points: np.ndarray) -> np.ndarray:
+        # Point by point, so that what is read together lies together.
+        return np.nan_to_num(linear_at(scan, points.transpose(2, 1, 0)).T)
+
+    def darkness(greys: np.ndarray) -> np.ndarray:
+        return ((greys[0] + greys[2]) / 2 - greys[1]) * np.sign(sheets.width)
+
+    own, gain = profile(pair.reference.data, here), float(np.median(pair.greys[0]))
+    expected = darkness(profile(pair.reference.data, there) - own)
+    seen = darkness(gain * profile(pair.deformed.data, there) - own)
+    # A shadow may run into a crack, so patches are judged too, where they say enough.
+    axis = np.abs(sheets.normal).argmax(axis=1)
+    keys = np.array([sheets.number, axis, *(sheets.position // _PATCH).T], np.int64)
+    patch = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
+    least = _SIGNIFICANT * robust_spread(expected) * np.sqrt(_ALIKE * np.bincount(patch))
+    is_still = _is_explained(sheets.number, expected, seen, 0)
+    is_still |= _is_explained(patch, expected, seen, least)
+    if pair.scanner.axis is not None:
+        # The scans may have been cropped apart, so the shadow need not be in quite the same place.
+        # It is still a step in the reference that circles the axis.
+        step = (own[2] - own[0]) * np.sign(sheets.normal[np.arange(len(axis)), axis])
+        is_step = np.abs(np.bincount(patch, step)) > np.maximum(least, np.bincount(patch, seen) / 2)
+        is_still |= is_step[patch] & _circles(pair.scanner.axis, sheets)
+    return is_still
+
+
+def _circles(axis: Axis, sheets: DarkSheets) -> np.ndarray:
+    y, x = (np.delete(sheets.position, axis.direction, 1) - axis.centre).T
+    normal_y, normal_x = np.delete(sheets.normal, axis.direction, 1).T
+    return np.abs(normal_y * x - normal_x * y) < _ACROSS_CIRCLE * np.hypot(y, x)
+
+
+def _is_explained(
+    group: np.ndarray, expected: np.ndarray, seen: np.ndarray, least: np.ndarray | float
+) -> np.ndarray:
+    expected, seen = np.bincount(group, expected), np.bincount(group, seen)
+    low, high = (share * seen for share in _EXPLAINED)
+    return ((np.maximum(low, least) < expected) & (expected < high))[group]

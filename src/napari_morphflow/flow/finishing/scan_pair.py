@@ -1,0 +1,138 @@
+"""Two scans, made comparable: aligned, equally sharp, on one grey scale, and free of rings."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.parallel import each
+from napari_morphflow.flow.preparation.scanner import Scanner, blur_taps
+from napari_morphflow.flow.preparation.specimen import Specimen
+from napari_morphflow.flow.scan_window import ScanWindow
+from napari_morphflow.flow.warp import reached, warp_block
+from napari_morphflow.multiscale.filters import SPLINE_TAPS, correlate, resample
+
+UNMATCHED = np.array([1, 0], np.float32).reshape(2, 1, 1, 1)  # a gain and an offset
+_MASK_BLOCK = (64, 128, 256)
+
+
+@dataclass(frozen=True)
+class ScanPair:
+    """Two scans at one resolution, with what is known of them as a whole.
+
+    Attributes
+    ----------
+    greys
+        Gain and offset of the deformed scan, at every `greys_step`th full voxel.
+    step
+        Their voxel i is voxel i * step of the full scans.
+    scanner
+        How the scans differ in sharpness, and the axis of their rings.
+    blur
+        σ of a further smoothing of both, for noisy scans.
+    noise
+        The standard deviation of the residual, in the reference's greys.
+    """
+
+    reference: ScanWindow
+    deformed: ScanWindow
+    specimen: Specimen
+    greys: np.ndarray
+    greys_step: int
+    step: int = 1
+    scanner: Scanner = Scanner()  # noqa: RUF009 (it is a tuple)
+    blur: float = 0.0
+    noise: float = 1.0
+
+    @property
+    def sheet_reach(self) -> float:
+        """How far to each side a thin dark sheet spreads, in voxels: about three σ of all blurs."""
+        return 3 * float(np.sqrt(1 + self.blur**2 + abs(self.scanner.softer)))
+
+    def compare(self, field: np.ndarray, cell: int, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        """Return what `aligned` returns, less the patterns that circle the scanner's axis."""
+        reference, warped = self.aligned(field, cell, box)
+        if self.scanner.axis is not None:
+            same = replace(self, deformed=self.reference, greys=UNMATCHED)
+            unloaded = same._warped(field, cell, box, self._blurs()[0])
+            start = box.grown(1).start
+            self.scanner.axis.remove_rings(reference, warped, unloaded, start, self.step)
+        return reference, warped
+
+    def aligned(self, field: np.ndarray, cell: int, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        """Return the smoothed reference and the matched, warped scan on `box` and a rim of one.
+
+        `field` holds the nodes from one cell before `box` to one cell past it. `box` and `cell`
+        are in this pair's voxels. Rows are padded to whole vectors, and a few more. The warped
+        scan is NaN outside the specimen, and where either scan has no value.
+        """
+        own_taps, other_taps = self._blurs()
+        warped, rim = self._warped(field, cell, box, other_taps), box.grown(1)
+        padded = Box(rim.start, (*rim.stop[:2], rim.start[2] + warped.shape[2]))
+        own_taps = np.convolve(own_taps, SPLINE_TAPS)  # as the warp smooths the deformed scan
+        reference = correlate(self.reference.read(padded.grown(len(own_taps) // 2)), own_taps)
+        usable = self._within_faces(self.reference).overlap(rim).within(rim)
+        for axis, (low, high) in enumerate(zip(*usable, strict=True)):
+            planes = np.moveaxis(warped, axis, 0)
+            planes[:low] = planes[high:] = np.nan
+        inside = self.specimen.inside(padded, self.step)
+        if not inside.all():
+            warped[~inside] = np.nan
+        return reference, warped
+
+    def _warped(self, field: np.ndarray, cell: int, box: Box, taps: np.ndarray) -> np.ndarray:
+        first, ratio = np.subtract(box.start, cell), self.step / self.greys_step
+        greys = resample(self.greys, first * ratio, cell * ratio, field.shape[1:])
+        nodes = np.concatenate([field / np.float32(self.step), greys])
+        rim, reach = box.grown(1), len(taps) // 2
+        valid = self._within_faces(self.deformed).overlap(self.deformed.box)
+        source = reached(nodes, rim).overlap(valid.grown(2))
+        if 0 in source.shape:
+            source = Box(self.deformed.start, self.deformed.start).grown(2)
+        block = self.deformed.read(source.grown(reach))
+        block = correlate(block, taps) if reach else block
+        return warp_block(block, source.start, valid, nodes, first.tolist(), cell, rim)
+
+    def _blurs(self) -> list[np.ndarray]:
+        softer = self.scanner.softer / self.step**2
+        return [blur_taps(self.blur**2 + max(side * softer, 0)) for side in (1, -1)]
+
+    def _within_faces(self, scan: ScanWindow) -> Box:
+        """Leave out the values at the faces: smoothing made up what lies beyond them."""
+        is_copy = self.step > 1 and min(scan.shape) > 12
+        return Box.whole(scan.shape).grown(-2 if is_copy else -1)
+
+    def measured(self, field: np.ndarray, box: Box, step: int) -> np.ndarray:
+        """Return which samples of `box` are in the specimen, and are seen by both scans."""
+        measured = np.empty(box.shape, bool)
+
+        def check(block: Box) -> None:
+            index = block.within(box).slices
+            points = [axis * step for axis in np.ogrid[block.slices]]
+            moved = [
+                p.astype(np.float32) + u for p, u in zip(points, field[:, *index], strict=True)
+            ]
+            seen = self.specimen.inside(block, step)
+            for position, size in zip(moved, self.deformed.shape, strict=True):
+                seen = seen & (position >= -0.5) & (position <= size - 0.5)
+            if self.reference.has_gaps:
+                seen &= self.reference.finite_at(points)
+            if self.deformed.has_gaps:
+                seen &= self.deformed.finite_at([np.rint(p).astype(int) for p in moved])
+            measured[index] = seen
+
+        each(check, box.split([max(edge // step, 8) for edge in _MASK_BLOCK]))
+        return measured
+
+    def window(self, box: Box, field: np.ndarray) -> "ScanPair":
+        """Read into memory what `box` needs, for a field like the given one."""
+        margin = 16
+        there = reached(field, box).grown(margin)
+        here = box.grown(margin)
+        if self.scanner.axis is not None:
+            here = Box(
+                tuple(map(min, here.start, there.start)), tuple(map(max, here.stop, there.stop))
+            )
+        return replace(
+            self, reference=self.reference.window(here), deformed=self.deformed.window(there)
+        )

@@ -1,0 +1,94 @@
+"""Measuring which of two roughly aligned scans is the sharper, and by how much.
+
+A blur of variance v changes an image by v/2 times its Laplacian, so the residual is regressed on
+that. Each block fits its own shift, gain and offset too.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.parallel import each
+from napari_morphflow.flow.finishing.calibration import sample_blocks
+from napari_morphflow.flow.finishing.grid import Grid
+from napari_morphflow.flow.finishing.scan_pair import ScanPair
+from napari_morphflow.flow.robust import robust_spread
+from napari_morphflow.multiscale.filters import correlate, gaussian_taps
+
+_WIDE_TAPS = gaussian_taps(2.0)  # less smoothing would let the noisier scan pass for the sharper
+_ALIKE = 20  # samples, two voxels apart, that share their noise after that smoothing
+_OUTLIER = 3.0  # standard deviations; a new crack would pass for sharpness too
+_LEAST, _MOST = 0.12, 9.0  # voxels²
+_SIGNIFICANT = 3.0  # standard errors
+_BLOCKS = 12
+
+
+def measure_softer(pair: ScanPair, grid: Grid) -> float:
+    """Return by how much the variance of the deformed scan's blur exceeds the reference's.
+
+    It is the weighted median of some blocks, or zero if that is not significant.
+    """
+    boxes: list[Box] = []
+    for block in sample_blocks(pair, grid, _BLOCKS):
+        box = block.grown(grid.cell).overlap(grid.box)
+        if all(math.prod(box.overlap(b).shape) < math.prod(box.shape) / 4 for b in boxes):
+            boxes.append(box)
+
+    def blocks(softer: float) -> list[tuple[np.ndarray, np.ndarray]]:
+        trial = replace(pair, scanner=pair.scanner._replace(softer=softer))
+        return each(lambda box: trial.aligned(grid.around(box), grid.cell, box), boxes)
+
+    def measure(blocks: list[tuple[np.ndarray, np.ndarray]]) -> tuple[float, float]:
+        changes, errors = np.transpose(each(lambda block: _softer_in(*block, share), blocks))
+        weights = errors**-2
+        if not weights.any():
+            return 0.0, np.inf
+        middle = np.quantile(changes, 0.5, weights=weights, method="inverted_cdf")
+        return float(middle), float(1.25 / np.sqrt(weights.sum()))
+
+    unmatched = blocks(0.0)
+    # In this mixture of the scans, their noises bias the regression equally and oppositely.
+    own, other = np.sum([[_fine_variance(image) for image in both] for both in unmatched], axis=0)
+    share = float(other / (own + other)) if own + other > 0 else 0.5
+    softer, error = measure(unmatched)
+    if abs(softer) < max(_LEAST, _SIGNIFICANT * error):
+        return 0.0
+    # The expansion holds for small differences, so what is left is measured again.
+    softer = float(np.clip(softer, -_MOST, _MOST))
+    return float(np.clip(softer + measure(blocks(softer))[0], -_MOST, _MOST))
+
+
+def _fine_variance(image: np.ndarray) -> float:
+    """Return a measure of the noise: the variance of what changes along all three axes at once."""
+    return robust_spread(np.diff(np.diff(np.diff(image[:16], axis=0), axis=1), axis=2)) ** 2
+
+
+def _softer_in(reference: np.ndarray, warped: np.ndarray, share: float) -> tuple[float, float]:
+    """Return the difference in the variance of the blur, and its standard error."""
+    if min(reference.shape) < len(_WIDE_TAPS) + 4:
+        return 0.0, np.inf
+    first, second = (correlate(image, _WIDE_TAPS) for image in (reference, warped))
+    mixed = np.float32(share) * first + np.float32(1 - share) * second
+    inner = (slice(1, -1, 2),) * 3
+    ahead, behind = (
+        [mixed[*inner[:axis], part, *inner[axis + 1 :]] for axis in range(3)]
+        for part in (slice(2, None, 2), slice(0, -2, 2))
+    )
+    half_laplacian = (sum(ahead) + sum(behind)) / 2 - 3 * mixed[inner]
+    terms = half_laplacian, mixed[inner], *np.subtract(ahead, behind), (second - first)[inner]
+    samples = np.reshape(terms, (6, -1))
+    samples = samples[:, ~np.isnan(samples).any(axis=0)].astype(float)
+    if samples.shape[1] < 4 * _ALIKE:
+        return 0.0, np.inf
+    error = samples[-1] - np.median(samples[-1])
+    for _ in range(3):
+        weights = 1 / (1 + (error / (_OUTLIER * robust_spread(error) + 1e-30)) ** 4)
+        *rows, residual = samples - np.average(samples, 1, weights, keepdims=True)
+        design = np.array(rows)
+        inverse = np.linalg.pinv((design * weights) @ design.T)
+        fit = inverse @ ((design * weights) @ residual)
+        error = residual - fit @ design
+    variance = inverse[0, 0] * np.average(error**2, weights=weights) * _ALIKE
+    return float(fit[0]), float(np.sqrt(variance)) if variance > 0 else np.inf

@@ -1,0 +1,184 @@
+"""Cracks too small for the regulariser to keep, fitted one by one.
+
+Around a crack of ten voxels, so little material moves that the solver takes it for noise. But the
+dark sheet gives the crack's shape, and elasticity gives the motion around that shape. Only its
+amplitude is left to fit, for which the greys are enough.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.parallel import each, kernel
+from napari_morphflow.core.sheets import SHEET_STEP, WIDTH_TO_OPENING, DarkSheets
+from napari_morphflow.flow.finishing.cuts import cut_edges, nearest_points
+from napari_morphflow.flow.finishing.data_term import CHANNELS, FORCE, TENSOR, gather_data_term
+from napari_morphflow.flow.finishing.grid import Grid, differences, node_shape
+from napari_morphflow.flow.finishing.scan_pair import ScanPair
+
+SMALL_AREA = 1500.0  # voxels²; the solver follows larger cracks by itself
+_POISSON = 0.2
+_RADII = 2.5  # how far the motion is followed, in radii of the crack
+_FACES = 3.0  # voxels from the sheet, within which its darkness biases the greys
+_CORE = 1.0  # voxels; each point stands for a patch, so its field is not singular
+_PRIOR_SPREAD = 0.15  # of the opening over the dark width, before the greys are asked
+_MODEL_ERROR = 1.6  # on the fit's standard error, since no real crack is perfectly elastic
+# Standard errors by which the faces must have parted; more for a sheet that may be the scanner's.
+_CONFIRMED, _CONFIRMED_IN_DOUBT = 2.0, 4.0
+_CLEAR_SHEET = 15.0  # standard deviations of darkness at which any parting will do
+
+
+def small_sheets(sheets: DarkSheets) -> np.ndarray:
+    """Return which points lie on small sheets."""
+    return np.bincount(sheets.number, _areas(sheets))[sheets.number] < SMALL_AREA
+
+
+def fit_small_cracks(
+    pair: ScanPair, grid: Grid, sheets: DarkSheets, doubtful: np.ndarray, force_variance: float
+) -> DarkSheets:
+    """Give each small sheet its opening, which is zero if its faces have not clearly parted.
+
+    `doubtful` marks points that may be the scanner's; on a large sheet they get zero too.
+    `force_variance` is the variance of the data term's force, over its tensor.
+    """
+
+    def fit(members: np.ndarray) -> tuple[float, float]:
+        return _amplitude(pair, grid, sheets.selected(members), force_variance)
+
+    groups = list(_groups(sheets.number, small_sheets(sheets)))
+    opening, error = np.where(doubtful, np.float32(0), sheets.opening), sheets.error.copy()
+    for members, (measured, spread) in zip(groups, each(fit, groups), strict=True):
+        spread *= _MODEL_ERROR
+        in_doubt = doubtful[members].mean() > 0.5
+        needed = _CONFIRMED_IN_DOUBT if in_doubt else _CONFIRMED
+        is_clear = not in_doubt and np.median(sheets.significance[members]) > _CLEAR_SHEET
+        is_crack = measured > max(WIDTH_TO_OPENING / 3, 0 if is_clear else needed * spread)
+        share = _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + spread**2)
+        amplitude = WIDTH_TO_OPENING * (1 - share) + share * measured
+        opening[members] = sheets.width[members] * amplitude * is_crack
+        error[members] = sheets.width[members] * _PRIOR_SPREAD * (1 - share) ** 0.5
+    return sheets._replace(opening=opening, error=error)
+
+
+def open_small_cracks(grid: Grid, sheets: DarkSheets) -> None:
+    """Add to the field what it lacks of each fitted crack, and count that strain as smooth."""
+
+    def motion(members: np.ndarray) -> tuple[Grid, np.ndarray, np.ndarray]:
+        crack = sheets.selected(members)
+        near = grid.crop(_surroundings(crack))
+        if 0 in near.box.shape:
+            return near, np.zeros(1), np.zeros(1)
+        lacking = np.mean(crack.opening) - _present_opening(grid, crack)
+        moved = _dislocation(crack, near) * np.float32(max(lacking, 0) / np.mean(crack.width))
+        smooth = ~cut_edges(crack, near)[:, None]
+        return (
+            near,
+            moved,
+            smooth * np.array([[differences(u, k) for u in moved] for k in range(3)]),
+        )
+
+    for near, moved, slope in each(motion, _groups(sheets.number, sheets.opening > 0)):
+        near.field[...] += moved
+        near.slope[...] += slope
+
+
+def _groups(numbers: np.ndarray, chosen: np.ndarray) -> Iterator[np.ndarray]:
+    order = np.flatnonzero(chosen)[np.argsort(numbers[chosen], kind="stable")]
+    return (
+        part for part in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(part)
+    )
+
+
+def _areas(sheets: DarkSheets) -> np.ndarray:
+    return SHEET_STEP**2 / np.abs(sheets.normal).max(axis=1, initial=0)
+
+
+def _reach(crack: DarkSheets) -> float:
+    return _RADII * float(np.sqrt(_areas(crack).sum() / np.pi))
+
+
+def _surroundings(crack: DarkSheets) -> Box:
+    return Box.around(crack.position.astype(int)).grown(int(_reach(crack)))
+
+
+def _present_opening(grid: Grid, crack: DarkSheets) -> float:
+    """Return the mean opening that the field has already, less the stretch of the bulk."""
+    crack = crack.within(grid.box)
+    if not len(crack.width):
+        return 0.0
+    near, far = max(_FACES, grid.cell), 2 * _reach(crack)
+    close, bulk = (grid.parting(crack.position, crack.normal, away) for away in (near, far))
+    return float(np.mean(close - bulk * near / far))
+
+
+def _amplitude(
+    pair: ScanPair, grid: Grid, crack: DarkSheets, force_variance: float
+) -> tuple[float, float]:
+    """Return the opening that the greys show, over the dark width, and its standard error."""
+    near = grid.crop(
+        Box.around(crack.position.astype(int)).grown(int(_reach(crack) / 2) + 4)
+    ).refined(2)
+    sums = np.empty((CHANNELS, *node_shape(near.box, 2)), np.float32)
+    gather_data_term(pair, near.field, 2, near.box, sums)
+    clear = np.isinf(nearest_points(crack, near, _FACES)[0])
+    tensor = sums[TENSOR][:, clear][[[0, 3, 4], [3, 1, 5], [4, 5, 2]]].astype(float)
+    # The unknowns are the amplitude, and a shift by which the field may be off.
+    basis = np.concatenate(
+        [_dislocation(crack, near)[None, :, clear], np.eye(3)[..., None] * np.ones(clear.sum())]
+    )
+    normal = np.einsum("ain,bin->ab", np.einsum("ajn,ijn->ain", basis, tensor), basis)
+    covariance = np.linalg.pinv(normal)
+    if not covariance[0, 0] > 0:
+        return 0.0, np.inf
+    lacking = covariance[0] @ np.einsum("ain,in->a", basis, sums[FORCE][:, clear])
+    present = _present_opening(grid, crack) / np.mean(crack.width)
+    return float(lacking + present), float(np.sqrt(covariance[0, 0] * force_variance))
+
+
+def _dislocation(crack: DarkSheets, grid: Grid) -> np.ndarray:
+    """Return the motion at the nodes when a crack opens by its dark width."""
+    motion = np.zeros(grid.field.shape, np.float32)
+    places = (crack.position - grid.box.start).astype(np.float32)
+    volumes = (crack.width * _areas(crack)).astype(np.float32)
+    _sum_patches(
+        places, np.ascontiguousarray(crack.normal), volumes, grid.cell, _reach(crack), motion
+    )
+    return motion
+
+
+@kernel
+def _sum_patches(
+    places: np.ndarray,
+    normals: np.ndarray,
+    volumes: np.ndarray,
+    cell: int,
+    reach: float,
+    out: np.ndarray,
+) -> None:
+    """Add up the elastic fields of small patches that open by the given volumes.
+
+    With the unit vector e from a patch at the distance r, and c = e · n, Volterra's formula gives
+    u = V ((1 - 2ν)(2 c n - e) + 3 c² e) / (8π (1 - ν) r²). It is faded to zero at `reach`.
+    """
+    one, soft = np.float32(1), np.float32(1 - 2 * _POISSON)
+    core, fading = np.float32(_CORE**2), np.float32(1 / reach**2)
+    for n in range(len(places)):
+        nz, ny, nx = normals[n, 0], normals[n, 1], normals[n, 2]
+        strength = np.float32(volumes[n] / (8 * np.pi * (1 - _POISSON)))
+        for z in range(out.shape[1]):
+            for y in range(out.shape[2]):
+                dz, dy = np.float32(z * cell) - places[n, 0], np.float32(y * cell) - places[n, 1]
+                if (dz * dz + dy * dy) * fading > 1:
+                    continue
+                for x in range(out.shape[3]):
+                    dx = np.float32(x * cell) - places[n, 2]
+                    square = dz * dz + dy * dy + dx * dx + core
+                    inverse = one / np.sqrt(square)
+                    c = (dz * nz + dy * ny + dx * nx) * inverse
+                    size = strength * max(one - (square * fading) ** 2, np.float32(0)) / square
+                    outward = size * (np.float32(3) * c * c - soft) * inverse
+                    across = size * (soft + soft) * c
+                    out[0, z, y, x] += outward * dz + across * nz
+                    out[1, z, y, x] += outward * dy + across * ny
+                    out[2, z, y, x] += outward * dx + across * nx

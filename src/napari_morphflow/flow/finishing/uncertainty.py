@@ -1,0 +1,157 @@
+"""How far the field may be from the truth, judged from what is left in the residual.
+
+Each box of voxels is a small DVC problem: its force F = Σ g r and tensor T = Σ g gᵀ would move it
+by T⁻¹ F. Where the field is right, F is noise, and the forces of neighbouring boxes are unrelated.
+So their scatter gives the random error, and what they share gives the motion that the regulariser
+has smoothed away.
+"""
+
+import numpy as np
+
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.parallel import each, kernel
+from napari_morphflow.core.sheets import DarkSheets
+from napari_morphflow.flow.finishing.data_term import EDGE_ERROR, OUTLIER
+from napari_morphflow.flow.finishing.grid import Grid, differences
+from napari_morphflow.flow.finishing.scan_pair import ScanPair
+from napari_morphflow.multiscale.filters import gaussian_taps, resample, smooth
+
+_BOX = 8  # of the pair's voxels
+_BLOCK = (32, 64, 128)
+# Channels: the tensor that both scans share, as zz, yy, xx, zy, zx, yx; F; the reference's |g|².
+_SHARED, _FORCE, _OWN, _CHANNELS = slice(0, 6), slice(6, 9), 9, 10
+_NEAR, _AROUND = gaussian_taps(1.0), gaussian_taps(2.0)  # boxes
+# These weights are fitted to generated scans, for a median uncertainty of 1.5 times the median
+# error. Higher ones cover more of the errors, and make a good field look worse.
+_POOLED_BOXES = 90.0  # over which the solver averages the noise
+_SMOOTHED_AWAY = 2.2  # the boxes average part of what was smoothed away, too
+_AT_BORDERS = 0.035  # the share of its noise that a box has in common with the next
+_BEND_LENGTH = 4.0  # voxels: the cells miss a curved field by its curvature times this, squared
+_FLOOR = 0.007  # voxels; interpolation and the matching of greys leave this much
+_NO_MATCH = 0.35  # a correlation that the solver reaches by fitting noise alone
+_UNKNOWN = 2.0  # voxels: the error where there is no texture or no match
+
+
+def expected_error(
+    pair: ScanPair, grid: Grid, sheets: DarkSheets, graininess: float
+) -> tuple[np.ndarray, int]:
+    """Return the expected length of the error in voxels, box by box, and the edge of the boxes.
+
+    `graininess` is that of `Calibration`.
+    """
+    whole, edge = grid.box.sampled(pair.step), _BOX * pair.step
+    sums = np.zeros((_CHANNELS, *whole.sampled(_BOX).shape), np.float32)
+
+    def add(box: Box) -> None:
+        full = box.scaled(pair.step)
+        if pair.specimen.inside(full.sampled(4).grown(1), 4).any():
+            first, second = pair.compare(grid.around(full), grid.cell // pair.step, box)
+            part = np.zeros((_CHANNELS, *box.sampled(_BOX).shape), np.float32)
+            _sum_boxes(first, second, box.shape[2], pair.noise, part)
+            sums[:, *box.sampled(_BOX).slices] = part
+
+    each(add, whole.split([max(size, grid.cell) for size in _BLOCK]), reporting=True)
+    # The misfit at a crack's faces says nothing of the boxes around it.
+    cracks = sheets.selected(np.isnan(sheets.opening))
+    for side in (-0.3, 0.3):
+        near = np.clip(
+            cracks.position / edge + side * cracks.normal, 0, np.subtract(sums.shape[1:], 1)
+        )
+        sums[_FORCE][:, *near.astype(int).T] = 0
+    square = _square_error(sums, graininess) * pair.step**2
+    centre = (edge - pair.step) / 2
+    bend = resample(_curvature(grid), centre / grid.cell, edge / grid.cell, square.shape)
+    square += _FLOOR**2 + (_BEND_LENGTH**2 * bend) ** 2
+    return np.minimum(np.sqrt(square), _UNKNOWN * pair.step).astype(np.float32), edge
+
+
+def _curvature(grid: Grid) -> np.ndarray:
+    """Return the size of the field's second derivative, less its jumps."""
+    square = np.zeros(grid.field.shape[1:], np.float32)
+    for index, axis in np.ndindex(9, 3):
+        square += differences(grid.slope[divmod(index, 3)], axis) ** 2
+    return smooth(np.sqrt(square), _NEAR) / grid.cell**2
+
+
+def _square_error(sums: np.ndarray, graininess: float) -> np.ndarray:
+    force, stiffness = sums[_FORCE], sums[:3].sum(axis=0) / 3
+    shared_force, shared_stiffness = (_with_neighbours(x) for x in (force, stiffness[None]))
+    noise = np.maximum(smooth((force**2).sum(axis=0), _AROUND) - shared_force, 0) / 3
+    shared_force -= _AT_BORDERS * graininess**3 * noise
+    missed = np.maximum(shared_force, 0) / (np.abs(shared_stiffness) + 1e-6)
+
+    zz, yy, xx, zy, zx, yx = (smooth(channel, _NEAR) for channel in sums[_SHARED])
+    tensor = np.moveaxis(np.array([[zz, zy, zx], [zy, yy, yx], [zx, yx, xx]]), (0, 1), (-2, -1))
+    eigenvalues = np.maximum(np.linalg.eigvalsh(tensor), 1e-3)
+    random = noise * (eigenvalues**-2).sum(axis=-1) / _POOLED_BOXES
+
+    correlation = (zz + yy + xx) / (smooth(sums[_OWN], _NEAR) + 1e-6)
+    seen = sums[_OWN] > 0
+    least = min(_NO_MATCH, np.median(correlation[seen]) / 2 if seen.any() else 1)
+    unmatched = _UNKNOWN * np.clip(3 - 2 * correlation / max(least, 1e-3), 0, 1) ** 2
+    return random + _SMOOTHED_AWAY * missed + unmatched**2
+
+
+def _with_neighbours(vectors: np.ndarray) -> np.ndarray:
+    """Return the local mean of the scalar product of each box's vector with its neighbours'."""
+    products = np.zeros(vectors.shape[1:], np.float32)
+    for axis in range(3):
+        along, total = np.moveaxis(vectors, axis + 1, 1), np.moveaxis(products, axis, 0)
+        product = (along[:, 1:] * along[:, :-1]).sum(axis=0) / 6
+        total[1:] += product
+        total[:-1] += product
+    return smooth(products, _AROUND)
+
+
+@kernel
+def _sum_boxes(a: np.ndarray, b: np.ndarray, columns: int, noise: float, out: np.ndarray) -> None:
+    """Sum the voxels inside the rim into boxes, with the weights of the data term.
+
+    The tensor is the product of the two scans' gradients, from which their noise drops out.
+    """
+    scale, half = np.float32(1 / noise), np.float32(0.5 / noise)
+    one, edge, outlier = np.float32(1), np.float32(EDGE_ERROR**2), np.float32(OUTLIER**-2)
+    lines = np.zeros((_CHANNELS, columns), np.float32)
+    for z in range(1, a.shape[0] - 1):
+        for y in range(1, a.shape[1] - 1):
+            for i in range(columns):
+                x = np.uintp(i + 1)
+                after, before = np.uintp(i + 2), np.uintp(i)
+                az, bz = (
+                    (a[z + 1, y, x] - a[z - 1, y, x]) * half,
+                    (b[z + 1, y, x] - b[z - 1, y, x]) * half,
+                )
+                ay, by = (
+                    (a[z, y + 1, x] - a[z, y - 1, x]) * half,
+                    (b[z, y + 1, x] - b[z, y - 1, x]) * half,
+                )
+                ax, bx = (
+                    (a[z, y, after] - a[z, y, before]) * half,
+                    (b[z, y, after] - b[z, y, before]) * half,
+                )
+                r = (a[z, y, x] - b[z, y, x]) * scale
+                steep = az * az + ay * ay + ax * ax
+                own = steep + bz * bz + by * by + bx * bx
+                if np.isnan(own + r):
+                    continue
+                w = one / (one + edge * steep)
+                size = (r * r + own - 2 * (az * bz + ay * by + ax * bx)) * w * outlier
+                # Mismatch must show in the tensors, so only the force leaves outliers out.
+                pull = w * r / (2 * (one + size * size))
+                lines[0, i] += w * az * bz
+                lines[1, i] += w * ay * by
+                lines[2, i] += w * ax * bx
+                lines[3, i] += w * (az * by + ay * bz) / 2
+                lines[4, i] += w * (az * bx + ax * bz) / 2
+                lines[5, i] += w * (ay * bx + ax * by) / 2
+                lines[6, i] += pull * (az + bz)
+                lines[7, i] += pull * (ay + by)
+                lines[8, i] += pull * (ax + bx)
+                lines[9, i] += w * steep
+            if y % _BOX == 0 or y == a.shape[1] - 2:
+                for channel in range(_CHANNELS):
+                    for i in range(columns):
+                        out[channel, (z - 1) // _BOX, (y - 1) // _BOX, i // _BOX] += lines[
+                            channel, i
+                        ]
+                lines[:] = 0

@@ -1,0 +1,119 @@
+"""Looking at what a field leaves in the residual: dark sheets, its uncertainty, and warnings."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage as ndi
+
+from napari_morphflow.analysis.diagnosis import Diagnosis
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.sampling import linear_at
+from napari_morphflow.flow.finishing.bands import BAND_CELL, broad_ridges
+from napari_morphflow.flow.finishing.calibration import Calibration, calibrate
+from napari_morphflow.flow.finishing.false_sheets import stands_still
+from napari_morphflow.flow.finishing.finisher import Finisher
+from napari_morphflow.flow.finishing.gaps import place_gaps
+from napari_morphflow.flow.finishing.grid import Grid
+from napari_morphflow.flow.finishing.scan_pair import ScanPair
+from napari_morphflow.flow.finishing.sheet_search import find_sheets
+from napari_morphflow.flow.finishing.small_cracks import fit_small_cracks
+from napari_morphflow.flow.finishing.uncertainty import expected_error
+from napari_morphflow.multiscale.filters import resample
+
+_NO_MATCH = 0.35  # unrelated scans agree less than this, even after their noise has been fitted
+_POOR_MATCH = 0.55
+_WORSE = 1.05  # times the residual of the scans as they lie
+_ROUGH = 3.0  # the error of a field that has fitted noise, over its roughness
+_SURE_JUMP = 3.0  # times the field's uncertainty
+_BAND_JUMP = 3.0  # times a band's steps from node to node
+
+
+def with_sheets(
+    finisher: Finisher, grid: Grid, air: float, boxes: Sequence[Box] | None = None
+) -> tuple[Finisher, float]:
+    """Find the dark sheets, in `boxes` or everywhere. Returns the thinnest that would show, too."""
+    pair = finisher.scaled_pair
+    sheets, thinnest = find_sheets(pair, grid, air, boxes)
+    sheets = place_gaps(pair, grid, sheets)
+    doubtful = stands_still(pair, grid, sheets)
+    sheets = fit_small_cracks(pair, grid, sheets, doubtful, finisher.calibration.force_variance)
+    return replace(finisher, sheets=sheets), thinnest
+
+
+def diagnose(finisher: Finisher, grid: Grid, air: float, thinnest: float | None) -> Diagnosis:
+    """Judge the field of the whole volume. `thinnest` is what `with_sheets` gave, if it has run."""
+    pair = finisher.scaled_pair
+    error, step = expected_error(pair, grid, finisher.sheets, finisher.calibration.graininess)
+    inside = pair.specimen.inside(Box.whole(error.shape), step)
+    typical = float(np.median(error[inside] if inside.any() else error))
+    # A dark sheet counts only if the field confirms it.
+    least_opening = max(finisher.least_jump if thinnest is None else thinnest, _SURE_JUMP * typical)
+    origin = (step - pair.step) / 2
+    least_jump = _SURE_JUMP * error
+    if grid.cell == BAND_CELL:
+        ridges = broad_ridges(grid, grid.inside(pair.specimen), finisher.least_jump)
+        ridges = resample(ridges, origin / grid.cell, step / grid.cell, error.shape)
+        least_jump = np.maximum(least_jump, _BAND_JUMP * ridges)
+    axis = pair.scanner.axis
+    return Diagnosis(
+        error=error,
+        least_jump=least_jump,
+        step=step,
+        origin=(origin,) * 3,
+        least_opening=min(least_opening, float(min(pair.reference.shape))),
+        knows_sheets=thinnest is not None,
+        sheets=finisher.sheets,
+        softer=pair.scanner.softer,
+        axis=axis and (axis.direction, *axis.centre),
+        air=air + pair.reference.centre,
+    )
+
+
+def diagnose_levels(
+    pair: ScanPair, grid: Grid, field: np.ndarray, step: int, air: float
+) -> Diagnosis:
+    """Judge a field of the pyramid alone, given also as a grid, on the smooth copies in `pair`."""
+    diagnosis = diagnose(Finisher(pair, calibrate(pair, grid), 1.0, grid.box), grid, air, None)
+    # Nothing keeps this field from fitting the noise, and then its residual looks good.
+    width = 2 * max(diagnosis.step // step, 1) + 1
+    square = sum((u - ndi.uniform_filter(u, 3, mode="nearest")) ** 2 for u in field)
+    roughness = linear_at(ndi.uniform_filter(np.sqrt(square), width), diagnosis.voxels().T / step)
+    error = np.hypot(diagnosis.error, _ROUGH * roughness.reshape(diagnosis.error.shape))
+    least_opening = max(diagnosis.least_opening, 2 * _SURE_JUMP * float(np.median(error)))
+    return replace(diagnosis, error=error, least_opening=least_opening)
+
+
+def judge_match(calibration: Calibration, refuse: bool) -> list[str]:
+    """Warn where the scans match poorly. With `refuse`, scans that do not match are an error."""
+    agreement, matches = calibration.agreement, np.array(calibration.matches)
+    if agreement < _NO_MATCH and refuse:
+        raise ValueError(
+            f"The scans do not match: once aligned, their textures correlate by only "
+            f"{agreement:.2f}. Check that they show the same specimen the same way up, "
+            "turned by no more than about 10° and shifted by no more than a quarter."
+        )
+    if agreement < _POOR_MATCH:
+        verdict = "do not match" if agreement < _NO_MATCH else "match poorly"
+        return [
+            f"The scans {verdict}: once aligned, their textures correlate by only "
+            f"{agreement:.2f}. Do not trust the field before you have checked the residual."
+        ]
+    if np.mean(matches < agreement / 3) > 0.2:
+        return [
+            "Parts of the scans do not match. The uncertainty shows where; do not trust the "
+            "field there."
+        ]
+    return []
+
+
+def judge_warp(pair: ScanPair, grid: Grid) -> list[str]:
+    """Warn if the scans match better as they lie than after warping."""
+    still = replace(grid, field=np.broadcast_to(np.float32(0), grid.field.shape))
+    before, after = (calibrate(pair, field, 4).noise for field in (still, grid))
+    if not after > _WORSE * before:
+        return []
+    return [
+        f"Warping made the match worse: the residual rose by {after / before - 1:.0%}. Do not "
+        "trust the field. Go back to the default parameters."
+    ]
