@@ -9,9 +9,11 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import napari_morphflow as mf
+from napari_morphflow.analysis.diagnosis import Diagnosis
 from napari_morphflow.pipeline.maps import MAPS, get_map
 from napari_morphflow.synthetic import Crack, make_pair
 
+ERROR = np.linspace(0.01, 0.3, 27, dtype=np.float32).reshape(3, 3, 3)
 SHAPE = (48, 50, 52)
 ACROSS = mf.Scanline((4, 25, 26), (44, 25, 26), gauge=(0.35, 0.65))
 
@@ -36,6 +38,9 @@ def specimen():
     pair = make_pair(SHAPE, cracks=[Crack(opening=1.5)], strain=0.01, rotation=3, in_air=True)
     size = (30.0, 20.0, 10.0)
     return mf.Result(
+        diagnosis=Diagnosis(
+            error=ERROR, least_jump=ERROR, step=32, origin=(0, 0, 0), least_opening=0.1
+        ),
         displacement=pair.displacement,
         step=1,
         mask=pair.mask,

@@ -13,9 +13,11 @@ from qtpy.QtGui import QMouseEvent
 from qtpy.QtWidgets import QApplication, QFileDialog
 
 import napari_morphflow as mf
+from napari_morphflow.analysis.diagnosis import Diagnosis
 from napari_morphflow.gui.docks import open_dock
 from napari_morphflow.gui.scanlines.dock import ScanlineDock
 
+ERROR = np.linspace(0.01, 0.3, 27, dtype=np.float32).reshape(3, 3, 3)
 SHAPE = (40, 48, 56)
 RAMP = np.tensordot([100.0, 10.0, 1.0], np.indices(SHAPE), 1).astype(np.float32)
 SIZE = (30.0, 20.0, 10.0)
@@ -109,6 +111,9 @@ def stage(opening, label, step=1, shift=0.0):
     displacement[1] += shift
     displacement = displacement[:, ::step, ::step, ::step]
     return mf.Result(
+        diagnosis=Diagnosis(
+            error=ERROR, least_jump=ERROR, step=32, origin=(0, 0, 0), least_opening=0.1
+        ),
         displacement=displacement,
         step=step,
         mask=np.ones(displacement.shape[1:], bool),

@@ -4,12 +4,13 @@ from qtpy.QtWidgets import QWidget
 
 from napari_morphflow.gui.run.controller import Controller
 from napari_morphflow.gui.view.map_data import has_scans
-from napari_morphflow.gui.widgets import Message, button, column
+from napari_morphflow.gui.widgets import Message, button, column, row
 from napari_morphflow.gui.worker import Job
 from napari_morphflow.io.loads import load_text
 from napari_morphflow.pipeline.cracks import Cracks, find_cracks
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.stage_names import warnings_of
+from napari_morphflow.pipeline.sureness import Sureness, sureness
 
 _ON_REFERENCE = "This is the reference. Move the stage slider to see the maps."
 
@@ -26,14 +27,24 @@ class StageReport(QWidget):
             "report the bias and the scatter.",
             self._measure_noise,
         )
-        self.quality_job, self.noise_job = Job(dock), Job(dock)
+        self.sure = Message(self)
+        self.show_unsure = button(
+            "Show uncertainty",
+            "Colour the places where the displacement is not to be trusted.",
+            self._show_unsure,
+        )
+        self.quality_job, self.noise_job, self.sure_job = Job(dock), Job(dock), Job(dock)
+        self.sure_job.succeeded.connect(self._show_sureness)
+        self.sure_job.failed.connect(self.sure.warn)
+        self.show_unsure.hide()
         self.quality_job.succeeded.connect(self.quality.say)
         self.quality_job.failed.connect(self.quality.warn)
         self.noise_job.succeeded.connect(self._show_noise)
         self.noise_job.failed.connect(self.noise.warn)
 
         # The warnings are left out, for the top of the page.
-        column(self, self.title, self.quality, self.measure_noise, self.noise)
+        buttons = row(self.show_unsure, self.measure_noise)
+        column(self, self.title, self.sure, self.quality, buttons, self.noise)
         for signal in (self._view.changed, self._view.stage_changed, controller.job.ended):
             signal.connect(self.refresh)
         self.refresh()
@@ -46,15 +57,27 @@ class StageReport(QWidget):
         self.measure_noise.setVisible(stage is not None)
         if stage is not self._described:
             self._described = None
-            for job, message in ((self.quality_job, self.quality), (self.noise_job, self.noise)):
+            self.show_unsure.hide()
+            jobs = self.quality_job, self.noise_job, self.sure_job
+            for job, message in zip(jobs, (self.quality, self.noise, self.sure), strict=True):
                 job.abandon()
                 message.say("")
             # A run in progress needs the cores more.
             if stage is not None and not self._controller.job.running:
                 self._described = stage
+                self.sure_job.start(lambda _: sureness(stage))
                 if has_scans([stage]):
                     self.quality.say("Measuring the quality…")
                     self.quality_job.start(lambda _: stage.quality().summary)
+
+    def _show_sureness(self, found: Sureness | None) -> None:
+        if found is not None:
+            (self.sure.warn if found.is_worrying else self.sure.say)(found.summary)
+            self.show_unsure.show()
+
+    def _show_unsure(self) -> None:
+        self._controller.maps.choose(name="uncertainty")
+        self._view.changed.emit()  # The list of maps follows.
 
     def _measure_noise(self) -> None:
         stage, gauge = self._view.stages[self._view.stage], self._controller.maps.choice.gauge

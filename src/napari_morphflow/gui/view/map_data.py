@@ -24,6 +24,7 @@ from napari_morphflow.pipeline.maps import (
 from napari_morphflow.pipeline.regions import region_mask
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.saved.run import saved_levels
+from napari_morphflow.pipeline.sureness import unsure_from
 
 _ARROWS_ALONG_AN_EDGE = 20
 # Smaller fields slice at once, and in 3D napari would show only their coarsest level.
@@ -117,6 +118,9 @@ class Display:
             for level in _levels(stages)
         ]
         step = min(stage.step for stage in stages)
+        limits = map_limits(sources, choice.name, **options)
+        if choice.name == "uncertainty":  # Fixed, so that only what is unsure has a colour.
+            limits = 0.0, unsure_from(stages[0])
         is_motion = choice.name.startswith("displacement")
         details = [
             kind.unit(stages[0]),
@@ -127,7 +131,7 @@ class Display:
         style = {
             "name": f"{kind.title} ({', '.join(filter(None, details))})".removesuffix(" ()"),
             "blending": "translucent_no_depth",  # In 3D it shows through the scan.
-            "contrast_limits": map_limits(sources, choice.name, **options),
+            "contrast_limits": limits,
             "colormap": "gray"
             if choice.name == "warped"
             else overlay_colours(kind.signed, see_through=not is_motion),

@@ -10,6 +10,7 @@ from napari_morphflow.analysis.cracks.table import area_unit, length_text, round
 from napari_morphflow.pipeline.cracks import CrackRow, Cracks
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.stage_names import stage_title
+from napari_morphflow.pipeline.sureness import sureness
 
 _DRIFT = (
     "A scanner that warms up changes its magnification, which reads as uniform strain. Only a "
@@ -50,6 +51,12 @@ def answers(stages: Sequence[Result], found: Sequence[Cracks]) -> list[tuple[str
 def doubts(stages: Sequence[Result], found: Sequence[Cracks]) -> list[str]:
     """Return the limits of this run that the stages' own warnings do not state."""
     first, notes = stages[0], []
+    for stage in stages:
+        if (sure := sureness(stage)) is not None and sure.is_worrying:
+            notes.append(
+                f"At {stage.label}, {sure.unsure_share:.0%} of what was measured is uncertain by "
+                "over half a voxel. The map of uncertainty shows where."
+            )
     if first.step > 1:
         notes.append(
             f"This is a preview at 1/{first.step} resolution. It misses thin cracks, and its "
@@ -120,4 +127,5 @@ def _sureness(stages: Sequence[Result], found: Sequence[Cracks]) -> str:
     ]
     if jumps:
         text += f". The clearest crack's mean jump is {rounded_text(max(jumps), 2)} times as large"
-    return f"{text}."
+    sure = sureness(stages[-1])
+    return f"{text}." if sure is None else f"{text}. At {stages[-1].label}: {sure.summary}"

@@ -347,6 +347,7 @@ def _point_data(
         PointData("displacement", "float32", 3, vectors),
         of_maps("strain", "float32", *map(strain, _VTK_TENSOR)),
         of_maps(DEFAULT_MAP, "float32", strain(DEFAULT_MAP)),
+        of_maps("uncertainty", "float32", stage.uncertainty()),
         of_maps("mask", "uint8", stage.mask),
     ]
     if cracks is not None:
