@@ -31,8 +31,8 @@ CASES = {
         0.023,
     ),
     "far out": ({"cracks": [Crack()], "rotation": 10, "shift": (20, 20, -20)}, 0.08, 0.018),
-    "wavy": ({"wave": 0.3, "strain": 0.01}, np.inf, 0.065),
-    "repeat": ({}, np.inf, 0.008),
+    "wavy": ({"wave": 0.3, "strain": 0.01}, None, 0.065),
+    "repeat": ({}, None, 0.008),
 }
 
 
@@ -42,7 +42,8 @@ def test_full_resolution(name):
     pair = make_pair(80, seed=len(name), **({"shift": SHIFT} | settings))
     result = mf.estimate(pair.reference, pair.deformed)
     errors = score(pair, result)
-    assert not errors.near > near
+    if pair.scene.cracks:
+        assert errors.near < near
     assert errors.far < far
     assert errors.worst < 0.15
     assert result.warnings == ()

@@ -151,9 +151,10 @@ def test_a_bridge_does_not_make_parallel_cracks_one():
     assert {tuple(lower), tuple(upper)} == {(0, 1), (0, 2)}
 
 
-def test_crossing_cracks_are_one():
+def test_crossing_cracks_are_two_that_join():
     cracks = find_cracks(measured(flat(), flat(normal=(0, 0.2, 1))))
-    assert [row.area for row in cracks.table] == pytest.approx([2 * 48**2], rel=0.1)
+    assert [row.area for row in cracks.table] == pytest.approx([48**2] * 2, rel=0.1)
+    assert [row.joins for row in cracks.table] == [(2,), (1,)]
 
 
 def test_blobs_beside_a_wide_crack_are_left_out():

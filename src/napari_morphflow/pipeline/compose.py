@@ -14,8 +14,16 @@ from napari_morphflow.pipeline.result import Result, field_of
 def compose(first: Result, second: Result) -> Result:
     """Return the motion of `first` followed by that of `second`, on the grid of `first`.
 
-    The reference of `second` is the deformed scan of `first`: u02(x) = u01(x) + u12(x + u01(x)).
-    The field is held in memory if that of `first` is, and is lazy otherwise.
+    Parameters
+    ----------
+    first, second : Result
+        The reference of `second` is the deformed scan of `first`.
+
+    Returns
+    -------
+    Result
+        u02(x) = u01(x) + u12(x + u01(x)). The field is held in memory if that of `first` is, and
+        is lazy otherwise. Its cracks are found by their jumps alone.
     """
     one, two = field_of(first), field_of(second)
     if first.voxel_size and second.voxel_size and not np.allclose(one.spacing, two.spacing, 1e-3):
@@ -58,8 +66,16 @@ def compose(first: Result, second: Result) -> Result:
 def increment(before: Result, after: Result) -> Result:
     """Return the change from one stage to a later one, lazily and on their common reference.
 
-    It is the difference of the fields, in axes that turn with the specimen up to `before`, so
-    that turning between the stages is not read as strain. It holds no deformed scan.
+    Parameters
+    ----------
+    before, after : Result
+        Two stages of one reference, at one resolution.
+
+    Returns
+    -------
+    Result
+        The difference of the fields, in axes that turn with the specimen up to `before`, so that
+        turning between the stages is not read as strain. It holds no deformed scan.
     """
     one, two = field_of(before), field_of(after)
     if (one.step, one.grid) != (two.step, two.grid):

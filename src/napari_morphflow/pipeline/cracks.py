@@ -21,6 +21,7 @@ from napari_morphflow.pipeline.result import Result
 __all__ = ["CrackRow", "Cracks", "find_cracks", "track_cracks"]
 
 SENSITIVITY_RANGE = (0.1, 10.0)
+_FEWEST_SAMPLES = 9  # across the specimen; among fewer, a jump passes for a stretch
 
 
 def find_cracks(
@@ -75,6 +76,8 @@ def find_cracks(
     if diagnosis is not None:
         opening = diagnosis.least_opening * max(edges) / min(float(sensitivity), 1)
         limit = opening if diagnosis.knows_sheets else max(opening, limit)
+    if searched ** (1 / 3) < _FEWEST_SAMPLES * result.step and not result.refined:
+        limit = math.inf
     return Cracks(
         _points=points,
         _first_stages=dict.fromkeys(np.unique(points.number).tolist(), result.label),

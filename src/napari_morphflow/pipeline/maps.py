@@ -70,7 +70,23 @@ def get_map(
     gauge: float | None = None,
     remove_rigid: bool = False,
 ) -> da.Array:
-    """Return one of `MAPS`, lazily and on the result's grid. It ignores options that it lacks."""
+    """Return any map of a result by its name.
+
+    Parameters
+    ----------
+    result : Result
+        One stage.
+    name : str
+        A name that `Result.strain` takes; "displacement", or "displacement_z" and so on;
+        "uncertainty"; "residual", "initial_residual" or "warped".
+    gauge, remove_rigid
+        As for `Result.strain`. A map that lacks them ignores them.
+
+    Returns
+    -------
+    dask.array.Array of float32, shape (z, y, x)
+        On the result's grid. Lengths are in `result.unit`.
+    """
     check_name(name, list(MAPS), "map")
     kind = MAPS[name]
     if kind.quantity == "strain":
@@ -87,7 +103,20 @@ def map_limits(
     gauge: float | None = None,
     remove_rigid: bool = False,
 ) -> tuple[float, float]:
-    """Return colour limits that hold for all the stages, from quantiles of a sample."""
+    """Return colour limits for a map, from quantiles of a sample.
+
+    Parameters
+    ----------
+    results : Result or sequence of Result
+        The stages for which the limits must hold.
+    name, gauge, remove_rigid
+        As for `get_map`.
+
+    Returns
+    -------
+    low, high : float
+        In the map's unit. Those of a signed map are centred on zero.
+    """
     stages = [results] if isinstance(results, Result) else list(results)
     # Both residuals share their limits, so that they can be compared.
     source = "initial_residual" if name == "residual" else name
@@ -118,8 +147,17 @@ def map_limits(
 def carry_to_deformed(array: Array, result: Result) -> da.Array:
     """Move a map or labels to where their material lies in the deformed scan, lazily.
 
-    `array` lies on the result's grid, or on the reference's. What comes back has the same step,
-    and covers the deformed scan. A crack's own values fill its gap.
+    Parameters
+    ----------
+    array : array, shape (..., z, y, x)
+        On the result's grid, or on the reference's.
+    result : Result
+        The stage to move it to.
+
+    Returns
+    -------
+    dask.array.Array
+        With the same step, and covering the deformed scan. A crack's own values fill its gap.
     """
     steps = {tuple(result.shape): 1, field_of(result).grid: result.step}
     step = steps.get(tuple(array.shape[-3:]))
@@ -137,7 +175,20 @@ def carry_to_deformed(array: Array, result: Result) -> da.Array:
 
 
 def carry_points(points: ArrayLike, result: Result) -> np.ndarray:
-    """Move (n, 3) points, in voxels of the reference, to where they lie in the deformed scan."""
+    """Move points to where their material lies in the deformed scan.
+
+    Parameters
+    ----------
+    points : array_like, shape (n, 3)
+        (z, y, x), in voxels of the reference.
+    result : Result
+        The stage to move them to.
+
+    Returns
+    -------
+    ndarray, shape (n, 3)
+        In voxels of the deformed scan.
+    """
     points = np.asarray(points, float).reshape(-1, 3)
     return points + field_of(result).at(points.T).T if points.size else points
 

@@ -53,9 +53,27 @@ def refine(
 ) -> Result:
     """Solve a preview at full resolution around its cracks, or inside the given `regions`.
 
-    A region is a `Box`, or a pair of corners (z, y, x), in voxels of the reference. The result's
-    `refined` lists the boxes that were solved; elsewhere it is the preview, interpolated. The
-    other arguments are those of `estimate`.
+    Parameters
+    ----------
+    preview : Result
+        A result at 1/2 resolution or coarser, with its scans.
+    regions : iterable of Box, optional
+        Each may also be a pair of corners (z, y, x), in voxels of the reference.
+    output, overwrite, memory_limit, scheduler, monitor
+        As for `estimate`.
+
+    Returns
+    -------
+    Result
+        At full resolution. Its `refined` lists the boxes that were solved; elsewhere it is the
+        preview, interpolated.
+
+    Examples
+    --------
+    >>> scans = mf.sample_series(48).scans
+    >>> preview = mf.estimate(scans[0], scans[-1], mf.Parameters(end_level=6))
+    >>> mf.refine(preview, [((16, 0, 0), (32, 48, 48))]).refined
+    (Box(start=(16, 0, 0), stop=(32, 48, 48)),)
     """
     resources = Resources(memory_limit, scheduler)
     with watched_by(monitor):

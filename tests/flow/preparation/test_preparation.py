@@ -82,3 +82,34 @@ def test_sheets_leave_the_slope_and_gentle_waves_stay():
     remove_spikes(slope, 3, 0.04)
     np.testing.assert_allclose(slope, wave, atol=0.05)
     np.testing.assert_array_equal(slope[2, ..., 1:-1], wave[2, ..., 1:-1])
+
+
+CONCRETE, NOISE = 100 + 8 * texture(), 3 * texture(sigma=0)[::-1]
+# name: the scan without noise, and the specimen in it
+SURROUNDINGS = {
+    "a thin cover around a rebar": (
+        np.select([RADIUS < 8, RADIUS < 16], [600, CONCRETE], 20),
+        RADIUS < 16,
+    ),
+    "a thick rebar": (np.select([RADIUS < 22, RADIUS < 32], [600, CONCRETE], 20), RADIUS < 32),
+    "a rebar and no air": (np.where(RADIUS < 10, 600, 100 + 8 * texture(sigma=4)), RADIUS >= 0),
+    "a sleeve": (np.select([RADIUS < 22, RADIUS < 32], [CONCRETE, 50], 20), RADIUS < 22),
+    "a bright tube": (
+        np.select([RADIUS < 22, abs(RADIUS - 34) < 4], [CONCRETE, 130], 20),
+        RADIUS < 22,
+    ),
+    "uneven air": (np.where(RADIUS < 26, CONCRETE, 10 + RADIUS / 3 + Z / 10), RADIUS < 26),
+    "a platen and no air": (np.where(Z < 20, 100, CONCRETE), Z >= 20),
+    "platens of its own grey": (
+        np.where(RADIUS < 30, np.where(abs(Z - 40) > 20, 100, CONCRETE), 20),
+        (RADIUS < 30) & (abs(Z - 40) <= 20),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SURROUNDINGS)
+def test_the_specimen_is_told_from_what_surrounds_it(name):
+    image, specimen = SURROUNDINGS[name]
+    inside = found_in(image + NOISE)
+    assert inside[ndi.binary_erosion(specimen, iterations=4, border_value=1)].mean() > 0.98
+    assert (inside & ~ndi.binary_dilation(specimen, iterations=4)).mean() < 0.005

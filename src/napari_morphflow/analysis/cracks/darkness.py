@@ -21,6 +21,7 @@ _CROWDED = (
     6.0,
     4.5,
 )  # voxels; between sheets so far apart, the field has too few greys to go by
+_SHRINKAGE = 0.3  # of the thinnest crack that shows: what the regulariser takes from a jump
 _DARKNESS_ERROR = 0.15  # of an opening that is read from the darkness alone
 
 
@@ -46,10 +47,11 @@ def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, block_edge: int) 
     crowded, of_sheet = neighbour >= 0, np.full(count, np.nan, np.float32)
     of_sheet[source] = by_jump
     either = np.where(crowded, np.fmax(by_jump, of_sheet[neighbour]), by_jump)
+    shrunk = _SHRINKAGE * diagnosis.least_opening
     is_fitted = ~np.isnan(sheets.opening)
-    confirmed = ~np.isnan(by_jump) & (is_fitted | _has_opened(sheets, either, unsure))
+    confirmed = ~np.isnan(by_jump) & (is_fitted | _has_opened(sheets, either, unsure, shrunk))
 
-    opening, error = _combined(sheets, by_jump, np.where(crowded, np.inf, unsure))
+    opening, error = _combined(sheets, by_jump, np.where(crowded, np.inf, np.hypot(unsure, shrunk)))
     opening = np.where(is_fitted, sheets.opening, opening)
     error = np.where(is_fitted, sheets.error, error)
     jump += (opening - by_jump)[:, None] * normal
@@ -118,10 +120,16 @@ def _neighbours(sheets: DarkSheets) -> np.ndarray:
     return neighbour
 
 
-def _has_opened(sheets: DarkSheets, opening: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Return where both the sheet as a whole and the patch around a point have opened enough."""
+def _has_opened(
+    sheets: DarkSheets, opening: np.ndarray, error: np.ndarray, shrunk: float
+) -> np.ndarray:
+    """Return where the sheet as a whole has opened enough, and the patch around a point may have."""
     cells = Cells(sheets.position, _PATCH)
     least = _CONFIRMING * WIDTH_TO_OPENING * sheets.width
-    in_patch = cells.touching @ np.bincount(cells.of_point, np.nan_to_num(opening - least)) > 0
+    in_patch = (
+        cells.touching
+        @ np.bincount(cells.of_point, np.nan_to_num(opening + shrunk + error - least))
+        > 0
+    )
     votes = np.nan_to_num(np.sign(opening - np.maximum(least, _ABOVE_ERROR * error)))
     return in_patch[cells.of_point] & (np.bincount(sheets.number, votes) > 0)[sheets.number]

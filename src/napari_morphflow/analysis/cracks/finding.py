@@ -1,5 +1,6 @@
 """What was found, in words."""
 
+import math
 from collections.abc import Sequence
 
 from napari_morphflow.analysis.cracks.table import CrackRow, length_text
@@ -16,6 +17,8 @@ def finding(rows: Sequence[CrackRow], limit: float, unit: str, step: int, search
     where = ""
     if searched < 0.995:
         where = f" in the refined {min(max(searched, 0.01), 0.99):.0%} of the specimen"
+    if not rows and limit == math.inf:
+        return "no crack seen, but at this resolution the specimen has too few samples to tell"
     if not rows:
         text = f"no crack wider than about {length_text(limit, unit, digits=1, up=True)}{where}"
         return text + "; the rest was not searched again" * bool(where)
@@ -32,7 +35,9 @@ def finding(rows: Sequence[CrackRow], limit: float, unit: str, step: int, search
         if row.largest_opening < 0 and not slid:
             note("closed by up to {}", -row.largest_opening)
         # Whatever else it did, no crack is wider than the finding says.
-        if row.widest > limit or (row.largest_opening >= 0 and not slid):
+        if row.widest > (limit if limit < math.inf else 0) or (
+            row.largest_opening >= 0 and not slid
+        ):
             note("up to {} wide", row.widest)
     sizes = (" and " if len(rows) == 1 else " or ").join(
         wording.format(length_text(size, unit))

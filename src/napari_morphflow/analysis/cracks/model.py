@@ -40,6 +40,7 @@ class Cracks:
         The jump that a crack without a dark sheet had to pass to be reported.
     limit : float
         The opening of the thinnest crack through the specimen that would have been found.
+        It is infinite where the specimen has too few samples to tell.
     sensitivity : float
         The setting with which the cracks were found.
     searched_volume : float
@@ -246,6 +247,7 @@ class Cracks:
         record = {f.name: getattr(self, f.name) for f in fields(self) if f.name[0] != "_"}
         if math.isnan(self.searched_volume):
             del record["searched_volume"]
+        record["limit"] = self.limit if self.limit < math.inf else None
         record["first_stages"] = [list(pair) for pair in self._first_stages.items()]
         record["parents"] = [[number, list(parents)] for number, parents in self._parents.items()]
         record["rejected"] = np.unique(self._rejected.number).tolist()
@@ -275,7 +277,7 @@ class Cracks:
                 shape=tuple(record["shape"]),
                 voxel_size=voxel_size,
                 threshold=threshold,
-                limit=float(record.get("limit", jump_limit(threshold, voxel_size))),
+                limit=float(record.get("limit", jump_limit(threshold, voxel_size)) or math.inf),
                 sensitivity=float(record["sensitivity"]),
                 searched_volume=float(record.get("searched_volume", math.nan)),
                 searched_share=float(record.get("searched_share", 1.0)),

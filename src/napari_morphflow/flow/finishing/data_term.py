@@ -1,4 +1,9 @@
-"""Summing what every voxel says about the field into the nodes of a coarser grid."""
+"""The finishing phase's data term: the greys of every voxel, summed into the nodes of a grid.
+
+With the residual r = reference - warped scan and the mean g of both scans' gradients, a change δ of
+the field leaves r - g · δ. The data term is Σ w (r - g · δ)² / 2, with r and g in standard deviations
+of the noise, as in Lucas and Kanade (1981). The robust weight w is fixed for each pass.
+"""
 
 from typing import Any
 
@@ -10,10 +15,14 @@ from napari_morphflow.core.monitor import report
 from napari_morphflow.core.parallel import each, inlined, kernel
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 
-# Channels: g gᵀ as zz, yy, xx, zy, zx, yx; g r; the residual r itself; the number of voxels.
+# Channels: the tensor Σ w g gᵀ as zz, yy, xx, zy, zx, yx; the force Σ w g r; Σ p r; the voxels.
 TENSOR, FORCE, RESIDUAL, COUNT, CHANNELS = slice(0, 6), slice(6, 9), 9, 10, 11
-EDGE_ERROR = 0.07  # voxels: no sharp edge is trusted beyond this, as the scans' blurs differ
-OUTLIER = 3.5  # a voxel with this residual, in standard deviations, has half the weight
+# Voxels. No edge is placed better than this, as the scans' blurs never quite agree. Less trusts
+# pores and the surface more, and lets them bias the field.
+EDGE_ERROR = 0.07
+# A voxel with this misfit, in standard deviations, has half the weight. Less keeps a crack's flanks
+# out better, but stalls where the field is still far off.
+OUTLIER = 3.5
 _BLOCK = (32, 64, 128)
 _BATCH = 32
 
@@ -36,7 +45,12 @@ def _accumulate(
     noise: float,
     out: np.ndarray,
 ) -> None:
-    """Weigh each voxel inside the rim robustly, and add it to eight nodes with tent weights."""
+    """Add each voxel inside the rim to the eight nodes around it, with tent weights.
+
+    With the gradients a and b of the two scans, its weight is w = p / (1 + m²), where
+    p = 1 / (1 + EDGE_ERROR² |a|²) is the precision that an edge's uncertain place leaves, and
+    m = p (r² + |a - b|²) / OUTLIER² is its squared misfit. The code holds 2a and 2b.
+    """
     depth, rows, line = warped.shape
     plane, width = rows * line, columns + -columns % WIDTH
     below, scale = CHANNELS * width, 1.0 / noise
@@ -55,20 +69,21 @@ def _accumulate(
                 bz = (load(warped, i + plane) - load(warped, i - plane)) * scale
                 by = (load(warped, i + line) - load(warped, i - line)) * scale
                 bx = (load(warped, i + 1) - load(warped, i - 1)) * scale
-                apart = (az - bz) * (az - bz) + (ay - by) * (ay - by) + (ax - bx) * (ax - bx)
-                trust = 1.0 / (1.0 + (az * az + ay * ay + ax * ax) * (EDGE_ERROR**2 / 4))
+                unlike = (az - bz) * (az - bz) + (ay - by) * (ay - by) + (ax - bx) * (ax - bx)
+                precision = 1.0 / (1.0 + (az * az + ay * ay + ax * ax) * (EDGE_ERROR**2 / 4))
                 # Beside a new crack the greys may agree, but the gradients do not.
-                odd = (r * r + apart * 0.25) * trust * (1 / OUTLIER**2)
-                odd = where_less(counting() + x, columns, odd, np.nan)
-                known = where_less(odd, np.inf, 1.0, 0.0)
-                w = where_less(odd, np.inf, trust / (1.0 + odd * odd), 0.0)
-                r = where_less(odd, np.inf, r, 0.0)
-                gz = where_less(odd, np.inf, (az + bz) * 0.25, 0.0)
-                gy = where_less(odd, np.inf, (ay + by) * 0.25, 0.0)
-                gx = where_less(odd, np.inf, (ax + bx) * 0.25, 0.0)
+                misfit = (r * r + unlike * 0.25) * precision * (1 / OUTLIER**2)
+                misfit = where_less(counting() + x, columns, misfit, np.nan)
+                # NaN, outside the specimen or past the row's end, compares as false.
+                known = where_less(misfit, np.inf, 1.0, 0.0)
+                w = where_less(misfit, np.inf, precision / (1.0 + misfit * misfit), 0.0)
+                r = where_less(misfit, np.inf, r, 0.0)
+                gz = where_less(misfit, np.inf, (az + bz) * 0.25, 0.0)
+                gy = where_less(misfit, np.inf, (ay + by) * 0.25, 0.0)
+                gx = where_less(misfit, np.inf, (ax + bx) * 0.25, 0.0)
                 wz, wy, wx = w * gz, w * gy, w * gx
                 tensor = (wz * gz, wy * gy, wx * gx, wz * gy, wz * gx, wy * gx)
-                residual = where_less(odd, np.inf, r * trust, 0.0)
+                residual = where_less(misfit, np.inf, r * precision, 0.0)
                 terms = tensor + (wz * r, wy * r, wx * r, residual, known)  # noqa: RUF005
                 _add(sums, node * below + x, below, rest / cell, terms)
         node, rest = divmod(z, cell)

@@ -17,11 +17,9 @@ _FLANK = 4.0  # voxels from a sheet, where its background is read
 # The share of a sheet that the reference must explain. Far more than all of it is no such pattern,
 # but a crack along a boundary between two materials.
 _EXPLAINED = (0.5, 2.0)
-_PATCH, _ALIKE, _SIGNIFICANT = (
-    32,
-    3,
-    2.5,
-)  # voxels; points that share their texture; standard errors
+_PATCH = 32  # voxels
+_ALIKE = 10  # neighbouring points that share their texture
+_SIGNIFICANT = 3.0  # standard errors; fewer would cut holes in faint cracks
 _ACROSS_CIRCLE = 0.35  # the sine by which a noisy normal may tilt along a circle
 
 

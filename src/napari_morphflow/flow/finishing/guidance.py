@@ -8,6 +8,7 @@ from napari_morphflow.flow.finishing.data_term import RESIDUAL
 from napari_morphflow.flow.finishing.grid import Grid
 
 _CUT_LIMIT = 0.02  # not zero, so that a node between two cuts still follows its neighbours
+_CUT_TRUST = 0.1
 _LEAST_TRUST = 0.05
 # In a band the data count for more, so that the slope can bend, and steps cost more still.
 _BAND_WEIGHT, _BAND_LIMIT = 3.0, 20.0
@@ -34,6 +35,14 @@ class Guidance:
         # The flanks of a dark sheet pull both faces away from it.
         clear = (distance[self.beside] + (cell - reach) / 2) / (reach / 2 + cell)
         self._trust = np.clip(clear, _LEAST_TRUST, 1) ** 2
+        # A cut cell ramps where the material jumps, which drives the nodes at its ends apart.
+        ends = np.zeros(self.beside.shape, bool)
+        axis, *node = self._cut
+        ends[*node] = ends[
+            *np.minimum(node + np.eye(3, dtype=int)[:, axis], np.subtract(ends.shape, 1)[:, None])
+        ] = True
+        if cell > 2:
+            self._trust *= np.where(ends[self.beside], _CUT_TRUST, 1).astype(np.float32)
         self.bands: np.ndarray | None = None
 
     def weigh(self, sums: np.ndarray) -> None:

@@ -4,8 +4,10 @@ It minimises, over the field u and a smooth slope w, at the nodes of a cubic gri
 
     data(u) + Σ over edges  limit · |Δu - w|  +  bending · Σ over nodes |Δw|
 
-where Δ is the difference between neighbouring nodes. This is total generalised variation: a
-uniform strain is free, a smooth one is cheap, and u may jump where an edge's limit is low.
+where Δ is the difference between neighbouring nodes. This is total generalised variation (Bredies,
+Kunisch and Pock, 2010): a uniform strain is free, a smooth one is cheap, and u may jump where an
+edge's limit is low. The iteration is that of Chambolle and Pock (2011), with a dual variable p for
+each edge and q for each change of slope. A bar marks the extrapolation 2 · new - old.
 """
 
 from collections.abc import Callable
@@ -24,11 +26,11 @@ _U, _U_BAR, _P, _W, _LIMIT, _INVERSE = 0, 3, 6, 15, 24, 27
 _PULL, _RESIDUAL, _COUNT = _INVERSE + FORCE.start, _INVERSE + RESIDUAL, _INVERSE + COUNT
 _FIXED_SLOPE = _W_BAR = _INVERSE + CHANNELS
 _Q, _FREE_SLOPE = _W_BAR + 9, _W_BAR + 36
-_CHUNK = 256
-_QUIET = 1.5  # standard deviations of the residual that are no sign of a crack
+_CHUNK = 256  # nodes whose channels stay in the cache from the dual to the primal step
+_QUIET = 1.5  # standard deviations of the residual that are no sign of a crack; less lets noise in
 _LEAST_LIMIT = 0.05  # the share of an edge's limit that no residual takes away
-_LIMIT_IN_AIR = 0.3  # the share between nodes without evidence, as across a notch
-_SLOPE_SCALE = 0.2  # how far the slope moves in an iteration, against the field
+_LIMIT_IN_AIR = 0.3  # the share between nodes without data; more would tie a notch's faces together
+_SLOPE_SCALE = 0.2  # how far the slope moves in an iteration, against the field; more smears jumps
 
 
 @inlined
@@ -40,6 +42,7 @@ def _projection(square: Any, limit: Any) -> Any:
 def _dual_step(
     state: np.ndarray, start: int, stop: int, strides: tuple[int, int, int], steps: np.ndarray
 ) -> None:
+    """p ← project(p + σ (Δū - w̄)) onto |p| ≤ limit; q ← project(q + σ Δw̄) onto |q| ≤ bending."""
     n, free = state.shape[1], len(state) == _FREE_SLOPE
     _, sigma, _, sigma_q, bending = steps
     slope = _W_BAR if free else _W
@@ -90,6 +93,7 @@ def _advance(state: np.ndarray, at: int, extrapolated: int, value: Any) -> None:
 def _primal_step(
     state: np.ndarray, start: int, stop: int, strides: tuple[int, int, int], steps: np.ndarray
 ) -> None:
+    """u ← inverse @ (u + τ div p) + pull, the data term's proximal step; w ← w + τ (p + div q)."""
     n, free = state.shape[1], len(state) == _FREE_SLOPE
     tau, _, tau_w, _, _ = steps
     for i in range(start, stop, WIDTH):
@@ -138,7 +142,10 @@ def _excess(total: Any, count: Any, rule: np.ndarray) -> Any:
 
 @kernel
 def _set_data(state: np.ndarray, start: int, stop: int, factor: float, rule: np.ndarray) -> None:
-    """Turn the sums of the data term into its proximal step: u ↦ inverse @ u + pull."""
+    """Turn the tensor T and the force F around the field u₀ into the data term's proximal step.
+
+    That is u ↦ inverse @ u + pull, with inverse = (I + τ T)⁻¹ and pull = u₀ + inverse @ (τ F - u₀).
+    """
     n = state.shape[1]
     for i in range(start, stop, WIDTH):
         m, pull = _INVERSE * n + i, _PULL * n + i
@@ -165,7 +172,10 @@ def _set_data(state: np.ndarray, start: int, stop: int, factor: float, rule: np.
 def _set_limits(
     state: np.ndarray, start: int, stop: int, strides: tuple[int, int, int], rule: np.ndarray
 ) -> None:
-    """Apply `EdgeRule`, whose numbers, and then the scatter, are `rule`."""
+    """limit = stiffness / ((1 + excess) √(1 + |Δu - w| / jump_scale)), as `EdgeRule` explains.
+
+    `rule` holds its numbers, and then the scatter.
+    """
     n = state.shape[1]
     stiffness, _, jump_scale, _, _ = rule
     for i in range(start, stop, WIDTH):

@@ -18,6 +18,7 @@ from napari_morphflow.flow.finishing.grid import Grid, differences, node_shape
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 
 SMALL_AREA = 1500.0  # voxels²; the solver follows larger cracks by itself
+_FOLLOWED = 0.6  # as it does those of whose dark width the first field has this share
 _POISSON = 0.2
 _RADII = 2.5  # how far the motion is followed, in radii of the crack
 _FACES = 3.0  # voxels from the sheet, within which its darkness biases the greys
@@ -46,7 +47,12 @@ def fit_small_cracks(
     def fit(members: np.ndarray) -> tuple[float, float]:
         return _amplitude(pair, grid, sheets.selected(members), force_variance)
 
-    groups = list(_groups(sheets.number, small_sheets(sheets)))
+    def is_lost(members: np.ndarray) -> bool:
+        crack = sheets.selected(members)
+        return _present_opening(grid, crack) < _FOLLOWED * float(np.mean(crack.width))
+
+    # A crack right through a small specimen is small too, but the field follows it.
+    groups = list(filter(is_lost, _groups(sheets.number, small_sheets(sheets))))
     opening, error = np.where(doubtful, np.float32(0), sheets.opening), sheets.error.copy()
     for members, (measured, spread) in zip(groups, each(fit, groups), strict=True):
         spread *= _MODEL_ERROR

@@ -14,7 +14,10 @@ Extreme = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 def _slide(values: np.ndarray, width: int, extreme: Extreme) -> np.ndarray:
-    """Return the extreme of every cube of the given width that fits."""
+    """Return the extreme of every cube of the given width that fits.
+
+    `scipy.ndimage.grey_opening` would do, but it pads the faces, which keeps half a sheet there.
+    """
     for axis in range(3):
         rows, covered = np.moveaxis(values, axis, 0), 1
         while covered < width:

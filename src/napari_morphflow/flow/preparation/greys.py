@@ -2,7 +2,7 @@
 
 Where the greys fall off toward the surface, a change of brightness looks like a dilation. So each
 window fits a shift and a dilation of its own beside the gain and the offset, and these are then
-thrown away. The greys take only what no motion could explain.
+thrown away. The greys take what motion cannot explain.
 """
 
 import itertools
@@ -14,6 +14,10 @@ from napari_morphflow.flow.robust import robust_spread, thinned
 from napari_morphflow.multiscale.filters import BINOMIAL_TAPS, SPLINE_TAPS, resample, smooth
 from napari_morphflow.multiscale.pyramid import GAUSSIAN, shrink_array
 
+_WINDOW_NODES = 60  # over which neighbouring windows share their noise
+# The prior that a window has not moved, against the mean evidence. Without it the surface, which
+# tells the gain best, would count for nothing; at 1, the greys begin to hide a dilation.
+_MOTION_PRIOR = 0.2
 _OUTLIER = 2.5  # a residual of this many standard deviations has half the weight
 # Priors toward the next coarser scale, against the mean evidence of a window. Stronger ones follow
 # shading less closely; weaker ones follow noise and cracks. Gain is the less well determined.
@@ -97,7 +101,7 @@ def _window_equations(
     moments = {(i, j): window_mean(weight * terms[i] * terms[j]) for i, j in pairs}
     for motion in range(4):
         pivot = moments[motion, motion]
-        pivot = pivot + 1e-3 * np.abs(pivot).mean() + 1e-12
+        pivot = pivot + _MOTION_PRIOR * np.abs(pivot).mean() + 1e-12
         for i, j in pairs:
             if i > motion:
                 moments[i, j] -= moments[motion, i] * moments[motion, j] / pivot
@@ -115,7 +119,18 @@ def _cupping(equations: np.ndarray) -> np.ndarray:
     basis = np.array([np.broadcast_to(term, shape)[few].ravel() for term in terms])
     normal = np.block([[(basis * a) @ basis.T, (basis @ b)[:, None]], [basis @ b, c.sum()]])
     normal += np.diag([1e-3 * a.sum()] * len(terms) + [1e-3 * c.sum()]) + 1e-9 * np.eye(len(normal))
-    *offsets, gain = np.linalg.solve(normal, [*(basis @ left), right.sum()]).tolist()
+    wanted = np.array([*(basis @ left), right.sum()])
+    curved, level = np.linalg.solve(normal, wanted), np.zeros(len(normal))
+    level[[0, -1]] = np.linalg.solve(normal[np.ix_((0, -1), (0, -1))], wanted[[0, -1]])
+    # The curvature counts only as far as it explains more than chance would (James and Stein).
+    explained = (curved - level) @ wanted + 1e-30
+    left_over = np.sum(
+        (left - a * (curved[:-1] @ basis) - b * curved[-1]) ** 2 / (a + 1e-3 * a.max() + 1e-30)
+    )
+    chance = (
+        left_over * len(terms) * max(_WINDOW_NODES / stride**3, 1) / max(np.sum(a > a.max() / 4), 1)
+    )
+    *offsets, gain = (level + max(1 - chance / explained, 0) * (curved - level)).tolist()
     offset = sum(weight * term for weight, term in zip(offsets, terms, strict=True))
     return np.stack([offset, np.full(shape, gain, np.float32)])
 

@@ -20,6 +20,7 @@ _ANGLE_STEP = np.radians(5.0)
 _ANGLE_REACH = np.radians(12.5)
 _LEAST_OVERLAP = 0.2
 _CLEARLY_BETTER = 0.8  # of the squared residual; a free field gains some of that from noise alone
+_STRAIN_POINTS = 2000  # on fewer samples, the fit would find a strain that is not there
 _FIT_POINTS = 12_000
 
 
@@ -116,14 +117,28 @@ class _ShiftSearch:
         return Alignment(motion, float(scores.max()))
 
 
+def _rigid_motions() -> np.ndarray:
+    """Return three shifts and three small rotations, as rows of the twelve affine parameters."""
+    motions = np.zeros((6, 3, 4))
+    for axis in range(3):
+        one, other = (axis + 1) % 3, (axis + 2) % 3
+        motions[axis, axis, 3] = motions[3 + axis, one, other] = 1
+        motions[3 + axis, other, one] = -1
+    return motions.reshape(6, 12)
+
+
 def _refine(fixed: np.ndarray, moving: np.ndarray, motion: Affine) -> Alignment:
     """Fit the twelve affine parameters by robust Gauss–Newton steps."""
-    centre, radius = (np.array(fixed.shape) - 1) / 2, max(fixed.shape) / 2
     slopes = np.array(np.gradient(fixed))
     points = np.argwhere(~np.isnan(slopes.sum(axis=0) + fixed))
     points = points[:: len(points) // _FIT_POINTS | 1].T
+    if not points.size:
+        return Alignment(motion, 0.0)
+    # About the specimen's own middle, or a small one would take its shift for a stretch.
+    centre, radius = points.mean(axis=1), np.ptp(points, axis=1).max() / 2 + 1
     basis = np.vstack([(points - centre[:, None]) / radius, np.ones(points.shape[1])])
     jacobian = (slopes[:, *points][:, None] * basis).reshape(12, -1).astype(np.float32)
+    free = np.eye(12) if points.shape[1] >= _STRAIN_POINTS else _rigid_motions()
     target, correlation = fixed[*points], 0.0
     for _ in range(20):
         check_cancelled()
@@ -137,7 +152,8 @@ def _refine(fixed: np.ndarray, moving: np.ndarray, motion: Affine) -> Alignment:
         weighted = jacobian * weight
         normal = np.einsum("ip,jp->ij", weighted, jacobian).astype(float)
         normal += np.eye(12) * (1e-3 * np.trace(normal) / 12 + 1e-12)
-        change = np.linalg.solve(normal, (weighted * error).sum(axis=1)).reshape(3, 4)
+        force = (weighted * error).sum(axis=1)
+        change = (free.T @ np.linalg.solve(free @ normal @ free.T, free @ force)).reshape(3, 4)
         # Noise in the slopes shortens the step by about the correlation.
         change = (np.eye(3) + motion.gradient) @ change / max(correlation, 0.5)
         gradient = change[:, :3] / radius

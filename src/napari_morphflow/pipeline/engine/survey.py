@@ -30,6 +30,7 @@ from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.result import Result
 
 _SEARCH_VOXELS = 2**17  # the size at which the rigid motion is sought
+_FIT_SAMPLES = 2000  # in the specimen; with fewer, a finer copy is used
 _FEWEST_SAMPLES = 10  # along an axis, for a small copy to be of use
 _GREY_COARSENING = 2
 
@@ -189,6 +190,8 @@ class Survey:
         step = self.base
         while math.prod(self.shape) / step**3 > _SEARCH_VOXELS and self.has_copy(2 * step):
             step *= 2
+        while step > self.base and self.inside(step).sum() < _FIT_SAMPLES:
+            step //= 2
         trials = []
         # A fine-grained specimen may show too little on the smallest copies.
         for step in [step, step // 2][: 1 + (step > self.base)]:  # noqa: B020

@@ -5,8 +5,7 @@ import pytest
 from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Box
-from napari_morphflow.flow.finishing import data_term as evidence
-from napari_morphflow.flow.finishing import regulariser
+from napari_morphflow.flow.finishing import data_term, regulariser
 from napari_morphflow.flow.finishing.regulariser import EdgeRule, Regulariser
 from napari_morphflow.flow.levels.tvl1 import LevelSolver
 from napari_morphflow.flow.preparation.specimen import Specimen
@@ -74,7 +73,7 @@ def test_tvl1_iteration(level, long_axis, dual_step):
 
 
 @pytest.mark.parametrize("cell", [1, 2, 8])
-def test_evidence(cell):
+def test_data_term(cell):
     shape, noise = (40, 16, 24), 0.3
     first = normal(0, *shape)
     second = first + 0.5 * normal(1, *shape)
@@ -82,11 +81,11 @@ def test_evidence(cell):
     field = 0.3 * normal(2, 3, *nodes)
     greys = np.array([1.1, 0.05], np.float32).reshape(2, 1, 1, 1)
     mask = normal(3, *shape) > -2
-    pair = evidence.ScanPair(
+    pair = data_term.ScanPair(
         ScanWindow.of(first), ScanWindow.of(second), Specimen(mask), greys, 8, noise=noise
     )
-    sums = np.empty((evidence.CHANNELS, *nodes), np.float32)
-    evidence.gather_data_term(pair, field, cell, Box.whole(shape), sums)
+    sums = np.empty((data_term.CHANNELS, *nodes), np.float32)
+    data_term.gather_data_term(pair, field, cell, Box.whole(shape), sums)
 
     here = np.indices(shape).astype(float)
     there = here + resample(field, 0, 1 / cell, shape)
@@ -98,8 +97,8 @@ def test_evidence(cell):
     seen = mask & ((here >= 1) & (here <= last) & (there >= 1) & (there <= last)).all(axis=0)
     a, b = a / noise, np.where(seen, 1.1 * b + 0.05, np.nan) / noise
     ga, gb, r = np.array(np.gradient(a)), np.array(np.gradient(b)), a - b
-    trust = 1 / (1 + evidence.EDGE_ERROR**2 * (ga**2).sum(axis=0))
-    odd = (r**2 + ((ga - gb) ** 2).sum(axis=0)) * trust / evidence._OUTLIER**2
+    trust = 1 / (1 + data_term.EDGE_ERROR**2 * (ga**2).sum(axis=0))
+    odd = (r**2 + ((ga - gb) ** 2).sum(axis=0)) * trust / data_term.OUTLIER**2
     g, w = (ga + gb) / 2, trust / (1 + odd**2)
     products = [g[i] * g[j] for i, j in ((0, 0), (1, 1), (2, 2), (0, 1), (0, 2), (1, 2))]
     terms = np.nan_to_num([*(w * products), *(w * g * r), r * trust + 0 * w, 1 + 0 * w])
@@ -108,7 +107,7 @@ def test_evidence(cell):
         for size, count in zip(shape, nodes, strict=True)
     ]
     expected = np.einsum("czyx,kz,jy,ix->ckji", terms, *tents, optimize=True)
-    assert expected[evidence.COUNT].sum() > 0.3 * first.size
+    assert expected[data_term.COUNT].sum() > 0.3 * first.size
     np.testing.assert_allclose(sums, expected, atol=2e-3, rtol=1e-3)
 
 
