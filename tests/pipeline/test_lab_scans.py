@@ -86,7 +86,8 @@ def test_a_crack_of_the_stated_width_is_found(artefacts, noise, end_level):
 
     whole = cracks_in()
     assert len(whole) == 0
-    assert whole.limit <= float(whole.summary.split()[-2]) < 1.5 * whole.limit < 1.5
+    assert whole.limit <= float(whole.summary.split()[-2]) < 1.5 * whole.limit
+    assert whole.limit < (1.6 if end_level else 0.6)
     cracked = cracks_in(replace(HAIRLINE, opening=whole.limit))
     assert sum(row.area for row in cracked.table) > 0.6 * np.pi * (0.43 * 96) ** 2
 
@@ -150,7 +151,7 @@ def test_warnings_name_the_same_data_a_worse_match_and_a_forced_plan(monkeypatch
     pair = make_pair(48, seed=1, shift=(0.1, 0, 0))
     (same,) = mf.estimate(pair.reference, pair.reference.copy()).warnings
     assert "the same data" in same
-    wild = mf.Parameters(finishing=False, stabilise=False, attachment=1e4, tightness=2, end_level=3)
+    wild = mf.Parameters(finishing=False, stabilise=False, attachment=1e3, tightness=2, end_level=3)
     assert "made the match worse" in " ".join(
         mf.estimate(pair.reference, pair.deformed, wild).warnings
     )

@@ -20,6 +20,7 @@ class DarkSheets(NamedTuple):
 
     position: np.ndarray  # (n, 3), in the reference
     normal: np.ndarray  # (n, 3), of unit length and either sign
+    axis: np.ndarray  # (n,), of the line; on the other two the position is a multiple of the step
     width: np.ndarray  # (n,), of the layer of air that would be as dark; negative if bright
     significance: np.ndarray  # (n,), in standard deviations of the noise
     number: np.ndarray  # (n,), of the connected sheet
@@ -33,9 +34,17 @@ class DarkSheets(NamedTuple):
         cls, position: np.ndarray, normal: np.ndarray, width: np.ndarray, significance: np.ndarray
     ) -> "DarkSheets":
         """Return points that are not yet joined into sheets, nor fitted."""
-        measured = (np.asarray(x, np.float32) for x in (position, normal, width, significance))
-        unknown = np.full((2, len(width)), np.nan, np.float32)
-        return cls(*measured, np.zeros(len(width), np.int32), *unknown)  # type: ignore[call-arg]
+        unknown = np.full(len(width), np.nan, np.float32)
+        return cls(
+            position=np.asarray(position, np.float32),
+            normal=np.asarray(normal, np.float32),
+            axis=np.abs(normal).argmax(axis=1).astype(np.int8),
+            width=np.asarray(width, np.float32),
+            significance=np.asarray(significance, np.float32),
+            number=np.zeros(len(width), np.int32),
+            opening=unknown,
+            error=unknown.copy(),
+        )
 
     @classmethod
     def joined(cls, parts: Sequence["DarkSheets"] = ()) -> "DarkSheets":

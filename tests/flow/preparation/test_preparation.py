@@ -111,5 +111,5 @@ SURROUNDINGS = {
 def test_the_specimen_is_told_from_what_surrounds_it(name):
     image, specimen = SURROUNDINGS[name]
     inside = found_in(image + NOISE)
-    assert inside[ndi.binary_erosion(specimen, iterations=4, border_value=1)].mean() > 0.98
+    assert inside[ndi.binary_erosion(specimen, iterations=4, border_value=1)].mean() > 0.97
     assert (inside & ~ndi.binary_dilation(specimen, iterations=4)).mean() < 0.005

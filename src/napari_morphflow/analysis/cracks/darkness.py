@@ -49,7 +49,14 @@ def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, block_edge: int) 
     either = np.where(crowded, np.fmax(by_jump, of_sheet[neighbour]), by_jump)
     shrunk = _SHRINKAGE * diagnosis.least_opening
     is_fitted = ~np.isnan(sheets.opening)
-    confirmed = ~np.isnan(by_jump) & (is_fitted | _has_opened(sheets, either, unsure, shrunk))
+    # Where the scans do not match, any shape fits.
+    stands_out = (
+        np.bincount(sheets.number, np.nan_to_num(sheets.opening) - _ABOVE_ERROR * unsure) > 0
+    )
+    is_sure = is_fitted & stands_out[sheets.number]
+    confirmed = ~np.isnan(by_jump) & (
+        is_sure | ~is_fitted & _has_opened(sheets, either, unsure, shrunk)
+    )
 
     opening, error = _combined(sheets, by_jump, np.where(crowded, np.inf, np.hypot(unsure, shrunk)))
     opening = np.where(is_fitted, sheets.opening, opening)
@@ -77,7 +84,7 @@ def _combined(
 
 def _on_lines(sheets: DarkSheets, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each line of samples as its sheet point, its crossing in samples, and its axis."""
-    axis = np.abs(sheets.normal).argmax(axis=1)
+    axis = sheets.axis.astype(np.intp)
     along, rows = np.eye(3, dtype=np.float32)[axis], np.arange(len(axis))
     parts = []
     for shifts in np.ndindex(*(max(SHEET_STEP // step, 1),) * 2):

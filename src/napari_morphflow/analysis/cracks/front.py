@@ -11,7 +11,7 @@ from napari_morphflow.core.sampling import inside, nearest_at
 _RADIUS = 2.6  # in cells, of the disc that is laid on the crack
 # At the distance d from a straight edge, the crack's part of a disc of radius ρ has its centroid
 # off by s(d), and ∫ s dd = 0.185 ρ². Offsets below _LEAST_OFFSET ρ are left out as roughness.
-_INTEGRAL, _LEAST_OFFSET = 0.17, 0.12
+_INTEGRAL, _LEAST_OFFSET = 0.185, 0.12
 
 
 def front_lengths(points: Points, field: SearchedField, edges: np.ndarray) -> np.ndarray:

@@ -41,7 +41,7 @@ def stands_still(pair: ScanPair, grid: Grid, sheets: DarkSheets) -> np.ndarray:
     expected = darkness(profile(pair.reference.data, there) - own)
     seen = darkness(gain * profile(pair.deformed.data, there) - own)
     # A shadow may run into a crack, so patches are judged too, where they say enough.
-    axis = np.abs(sheets.normal).argmax(axis=1)
+    axis = sheets.axis
     keys = np.array([sheets.number, axis, *(sheets.position // _PATCH).T], np.int64)
     patch = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
     least = _SIGNIFICANT * robust_spread(expected) * np.sqrt(_ALIKE * np.bincount(patch))

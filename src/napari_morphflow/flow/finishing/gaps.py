@@ -49,7 +49,7 @@ def place_gaps(pair: ScanPair, grid: Grid, sheets: DarkSheets) -> DarkSheets:
         )
     position, width = sheets.position.copy(), sheets.width.copy()
     # Along the line that each point stands for.
-    axis = np.abs(normals).argmax(axis=1)
+    axis = sheets.axis[gaping]
     position[gaping, axis] += shift[:, 0] / normals[np.arange(len(axis)), axis]
     width[gaping] = parting[gaping]
     return sheets._replace(position=position, width=width)

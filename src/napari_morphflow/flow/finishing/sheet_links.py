@@ -13,6 +13,7 @@ _LEAST_POINTS = 12  # that are clear; fewer would let in the rims of pores
 # a front more tightly, and lose more of a branch where it meets its stem.
 _SMEAR, _SMEAR_SHARE = 4.5, 0.2
 _ALIGNED, _ASKEW_SHARE = 0.85, 0.6  # the share, if the cosine between the normals is lower
+_LEAST_SLANT = 0.45  # the cosine between a point's normal and its line
 _HALO_SHARE, _LARGEST_HALO = 0.25, 400  # of a neighbouring sheet's width; and points
 
 
@@ -25,7 +26,26 @@ def linked_into_sheets(points: DarkSheets, clear: float) -> DarkSheets:
     graph = sparse.csr_array((np.ones(linked.sum()), (first[linked], second[linked])), shape)
     sheet = connected_components(graph, directed=False)[1]
     is_sheet = np.bincount(sheet, points.significance > clear) >= _LEAST_POINTS
+    points = points._replace(normal=_fitted_normals(points, graph))
     return _without_halos(points._replace(number=sheet).selected(is_sheet[sheet]))
+
+
+def _fitted_normals(points: DarkSheets, links: sparse.csr_array) -> np.ndarray:
+    """Fit a plane through each point's neighbours. The Hessian's normal tilts near a sheet's edge."""
+    point, other = links.nonzero()
+    offsets = np.column_stack(
+        [points.position[other] - points.position[point], np.ones(len(point))]
+    )
+    sums = np.zeros((len(points.width), 4, 4))
+    for i, j in zip(*np.tril_indices(4), strict=True):
+        sums[:, i, j] = np.bincount(point, offsets[:, i] * offsets[:, j], len(sums))
+    count, total = sums[:, 3, 3] + 1, sums[:, 3, :3]
+    scatter = sums[:, :3, :3] - total[:, :, None] * total[:, None] / count[:, None, None]
+    spreads, directions = np.linalg.eigh(scatter)
+    normal = directions[:, :, 0].astype(np.float32)
+    steep = np.abs(normal[np.arange(len(normal)), points.axis]) > _LEAST_SLANT
+    is_plane = steep & (count > 4) & (spreads[:, 1] > 5 * spreads[:, 0] + 1)
+    return np.where(is_plane[:, None], normal, points.normal)
 
 
 def _without_smear(points: DarkSheets) -> DarkSheets:

@@ -25,9 +25,9 @@ _FACES = 3.0  # voxels from the sheet, within which its darkness biases the grey
 _CORE = 1.0  # voxels; each point stands for a patch, so its field is not singular
 _PRIOR_SPREAD = 0.15  # of the opening over the dark width, before the greys are asked
 _MODEL_ERROR = 1.6  # on the fit's standard error, since no real crack is perfectly elastic
-# Standard errors by which the faces must have parted; more for a sheet that may be the scanner's.
-_CONFIRMED, _CONFIRMED_IN_DOUBT = 2.0, 4.0
-_CLEAR_SHEET = 15.0  # standard deviations of darkness at which any parting will do
+# A sheet this dark, in standard deviations, is a crack unless the greys around it deny that it has
+# opened. A fainter one, or one that may be the scanner's, must have opened by so many standard errors.
+_CLEAR_SHEET, _CONFIRMED = 18.0, 4.0
 
 
 def small_sheets(sheets: DarkSheets) -> np.ndarray:
@@ -56,10 +56,11 @@ def fit_small_cracks(
     opening, error = np.where(doubtful, np.float32(0), sheets.opening), sheets.error.copy()
     for members, (measured, spread) in zip(groups, each(fit, groups), strict=True):
         spread *= _MODEL_ERROR
-        in_doubt = doubtful[members].mean() > 0.5
-        needed = _CONFIRMED_IN_DOUBT if in_doubt else _CONFIRMED
-        is_clear = not in_doubt and np.median(sheets.significance[members]) > _CLEAR_SHEET
-        is_crack = measured > max(WIDTH_TO_OPENING / 3, 0 if is_clear else needed * spread)
+        darkness = np.quantile(sheets.significance[members], 0.9)
+        if darkness > _CLEAR_SHEET and doubtful[members].mean() < 0.5:
+            is_crack = measured > min(WIDTH_TO_OPENING / 3, max(WIDTH_TO_OPENING - 2.5 * spread, 0))
+        else:
+            is_crack = measured > max(WIDTH_TO_OPENING / 3, _CONFIRMED * spread)
         share = _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + spread**2)
         amplitude = WIDTH_TO_OPENING * (1 - share) + share * measured
         opening[members] = sheets.width[members] * amplitude * is_crack

@@ -20,13 +20,13 @@ _BOX = 8  # of the pair's voxels
 _BLOCK = (32, 64, 128)
 # Channels: the tensor that both scans share, as zz, yy, xx, zy, zx, yx; F; the reference's |g|².
 _SHARED, _FORCE, _OWN, _CHANNELS = slice(0, 6), slice(6, 9), 9, 10
-_NEAR, _AROUND = gaussian_taps(1.0), gaussian_taps(2.0)  # boxes
+_CLOSE, _NEAR, _AROUND = (gaussian_taps(boxes) for boxes in (0.6, 1.0, 2.0))
 # These weights are fitted to generated scans, for a median uncertainty of 1.5 times the median
 # error. Higher ones cover more of the errors, and make a good field look worse.
 _POOLED_BOXES = 90.0  # over which the solver averages the noise
 _SMOOTHED_AWAY = 2.2  # the boxes average part of what was smoothed away, too
 _AT_BORDERS = 0.035  # the share of its noise that a box has in common with the next
-_BEND_LENGTH = 4.0  # voxels: the cells miss a curved field by its curvature times this, squared
+_BEND_LENGTH = 3.8  # voxels: the cells miss a curved field by its curvature times this, squared
 _FLOOR = 0.007  # voxels; interpolation and the matching of greys leave this much
 _NO_MATCH = 0.35  # a correlation that the solver reaches by fitting noise alone
 _UNKNOWN = 2.0  # voxels: the error where there is no texture or no match
@@ -85,7 +85,7 @@ def _square_error(sums: np.ndarray, graininess: float) -> np.ndarray:
     eigenvalues = np.maximum(np.linalg.eigvalsh(tensor), 1e-3)
     random = noise * (eigenvalues**-2).sum(axis=-1) / _POOLED_BOXES
 
-    correlation = (zz + yy + xx) / (smooth(sums[_OWN], _NEAR) + 1e-6)
+    correlation = smooth(3 * stiffness, _CLOSE) / (smooth(sums[_OWN], _CLOSE) + 1e-6)
     seen = sums[_OWN] > 0
     least = min(_NO_MATCH, np.median(correlation[seen]) / 2 if seen.any() else 1)
     unmatched = _UNKNOWN * np.clip(3 - 2 * correlation / max(least, 1e-3), 0, 1) ** 2

@@ -25,6 +25,7 @@ _NO_MATCH = 0.35  # unrelated scans agree less than this, even after their noise
 _POOR_MATCH = 0.55
 _WORSE = 1.05  # times the residual of the scans as they lie
 _ROUGH = 3.0  # the error of a field that has fitted noise, over its roughness
+_UNAIDED = 4.0  # a crack without a sheet is mostly smeared into the slope; see thinnest_crack.py
 _SURE_JUMP = 3.0  # times the field's uncertainty
 _BAND_JUMP = 3.0  # times a band's steps from node to node
 
@@ -47,8 +48,10 @@ def diagnose(finisher: Finisher, grid: Grid, air: float, thinnest: float | None)
     error, step = expected_error(pair, grid, finisher.sheets, finisher.calibration.graininess)
     inside = pair.specimen.inside(Box.whole(error.shape), step)
     typical = float(np.median(error[inside] if inside.any() else error))
-    # A dark sheet counts only if the field confirms it.
-    least_opening = max(finisher.least_jump if thinnest is None else thinnest, _SURE_JUMP * typical)
+    if thinnest is None:
+        least_opening = _UNAIDED * max(finisher.least_jump, _SURE_JUMP * typical)
+    else:  # A dark sheet counts only if the field confirms it.
+        least_opening = max(thinnest, _SURE_JUMP * typical)
     origin = (step - pair.step) / 2
     least_jump = _SURE_JUMP * error
     if grid.cell == BAND_CELL:
@@ -80,7 +83,7 @@ def diagnose_levels(
     square = sum((u - ndi.uniform_filter(u, 3, mode="nearest")) ** 2 for u in field)
     roughness = linear_at(ndi.uniform_filter(np.sqrt(square), width), diagnosis.voxels().T / step)
     error = np.hypot(diagnosis.error, _ROUGH * roughness.reshape(diagnosis.error.shape))
-    least_opening = max(diagnosis.least_opening, 2 * _SURE_JUMP * float(np.median(error)))
+    least_opening = max(diagnosis.least_opening, _UNAIDED * _SURE_JUMP * float(np.median(error)))
     return replace(diagnosis, error=error, least_opening=least_opening)
 
 

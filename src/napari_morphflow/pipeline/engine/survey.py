@@ -19,6 +19,7 @@ from napari_morphflow.flow.levels.morphflow import LevelSettings, descend, first
 from napari_morphflow.flow.levels.pieces import Matcher
 from napari_morphflow.flow.preparation.axis import find_axis
 from napari_morphflow.flow.preparation.rigid import CONVINCING, align, better_of
+from napari_morphflow.flow.preparation.rings import Axis
 from napari_morphflow.flow.preparation.scanner import Scanner
 from napari_morphflow.flow.preparation.specimen import Specimen, dilated, find_specimen
 from napari_morphflow.flow.robust import thinned
@@ -31,6 +32,7 @@ from napari_morphflow.pipeline.result import Result
 
 _SEARCH_VOXELS = 2**17  # the size at which the rigid motion is sought
 _FIT_SAMPLES = 2000  # in the specimen; with fewer, a finer copy is used
+_RING_BLOCK = 56  # voxels
 _FEWEST_SAMPLES = 10  # along an axis, for a small copy to be of use
 _GREY_COARSENING = 2
 
@@ -152,7 +154,21 @@ class Survey:
         copies = self.reference.copy(self.base), self.deformed.copy(self.base)
         # The surface of a cylinder circles the axis too.
         core = ndi.minimum_filter(self.inside(self.base), 5)
-        self.scanner = self.scanner._replace(axis=find_axis(*copies, core, motion, self.base))
+        axis = find_axis(*copies, core, motion, self.base) or self._axis_of_fine_rings(motion)
+        self.scanner = self.scanner._replace(axis=axis)
+
+    def _axis_of_fine_rings(self, motion: Affine) -> Axis | None:
+        """Look for rings that the copies have smoothed away, in the middle, where most axes are."""
+        middle = tuple(size // 2 for size in self.shape)
+        box = Box(middle, middle).grown(_RING_BLOCK // 2).clipped(self.shape)
+        blocks = self.reference.scan.read(box), self.deformed.scan.read(box)
+        core = ndi.minimum_filter(self.specimen.inside(box), 9)
+        moved = Affine(motion.gradient, motion.shift + motion.gradient @ box.start)
+        axis = find_axis(*blocks, core, moved, 1)
+        if axis is None or not all(0 <= place < _RING_BLOCK for place in axis.centre):
+            return None
+        first, second = (np.delete(box.start, axis.direction) + axis.centre).tolist()
+        return Axis(axis.direction, (first, second))
 
     def first_guess(self, before: Result | None, voxel_size: VoxelSize | None) -> np.ndarray:
         """Return a field on the coarsest level: that of the stage before, moved as a whole."""
