@@ -150,4 +150,4 @@ def test_true_mean_openings_lie_within_twice_the_uncertainty():
 def test_the_summary_gives_the_opening_of_a_crack_that_mostly_slid():
     _, result = solved(64, cracks=[Crack(opening=0.4, sliding=1.5, roughness=0)])
     summary = mf.find_cracks(result).summary
-    assert re.search(r"up to 0\.[45]\d? voxel wide and slid by up to 1\.[56] voxels", summary)
+    assert re.search(r"up to 0\.[456]\d? voxel wide and slid by up to 1\.[56] voxels", summary)

@@ -52,7 +52,7 @@ class Artefacts:
     def scanned(
         self, greys: np.ndarray, noise: float, seed: int, stage: int, rise: float = 0.0
     ) -> np.ndarray:
-        """Return noise-free greys as this scanner records them. The platens have moved by `rise`."""
+        """Return clean greys as this scanner records them. The platens have moved by `rise`."""
         if self.rig:
             greys = _in_rig(greys, rise)
         if stage and self.softer:
@@ -80,7 +80,7 @@ class Artefacts:
 
 
 def _in_rig(greys: np.ndarray, rise: float) -> np.ndarray:
-    z, y, x = (axis - axis.mean() for axis in np.indices(greys.shape, np.float32, sparse=True))
+    z, y, x = np.ix_(*(np.arange(size, dtype=np.float32) - (size - 1) / 2 for size in greys.shape))
     width = min(greys.shape[1:])
     radius = np.hypot(y, x)
     ends = ndtr((np.abs(z - rise) - (0.5 - PLATEN_SHARE) * len(greys)) / 0.75)

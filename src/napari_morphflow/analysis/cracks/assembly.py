@@ -50,6 +50,8 @@ def assemble(
     is_dark = (
         np.bincount(sheet, jumps.is_dark) >= _LEAST_DARK_AREA / step**2 / min(sensitivity, 1) ** 2
     )
+    # A shred of a shadow may hang on a crack's sheet, so each piece must have parted by itself.
+    is_dark &= 2 * np.bincount(sheet, jumps.has_parted) > np.bincount(sheet, jumps.is_dark)
     is_crack = (is_dark | (is_large & is_clear))[sheet]
     if not is_crack.any():
         return Points.none()

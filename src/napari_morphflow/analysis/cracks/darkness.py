@@ -22,6 +22,7 @@ _CROWDED = (
     4.5,
 )  # voxels; between sheets so far apart, the field has too few greys to go by
 _SHRINKAGE = 0.3  # of the thinnest crack that shows: what the regulariser takes from a jump
+_NORMAL_ERROR = 0.1  # radians, by which a point's normal turns sliding into opening
 _DARKNESS_ERROR = 0.15  # of an opening that is read from the darkness alone
 
 
@@ -48,38 +49,46 @@ def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, block_edge: int) 
     of_sheet[source] = by_jump
     either = np.where(crowded, np.fmax(by_jump, of_sheet[neighbour]), by_jump)
     shrunk = _SHRINKAGE * diagnosis.least_opening
+    least = _CONFIRMING * WIDTH_TO_OPENING * sheets.width
     is_fitted = ~np.isnan(sheets.opening)
     # Where the scans do not match, any shape fits.
-    stands_out = (
-        np.bincount(sheets.number, np.nan_to_num(sheets.opening) - _ABOVE_ERROR * unsure) > 0
+    margin = np.bincount(sheets.number, np.nan_to_num(sheets.opening) - _ABOVE_ERROR * unsure)
+    has_parted = np.where(
+        is_fitted, margin[sheets.number] > 0, either > np.maximum(least, _ABOVE_ERROR * unsure)
     )
-    is_sure = is_fitted & stands_out[sheets.number]
-    confirmed = ~np.isnan(by_jump) & (
-        is_sure | ~is_fitted & _has_opened(sheets, either, unsure, shrunk)
-    )
+    as_a_whole = np.bincount(sheets.number, np.where(has_parted, 1, -1) * ~np.isnan(either)) > 0
+    # A patch is given up only if its faces have clearly not parted.
+    cells = Cells(sheets.position, _PATCH)
+    doubt = np.nan_to_num(either + shrunk + unsure - least)
+    in_patch = (cells.touching @ np.bincount(cells.of_point, doubt) > 0)[cells.of_point]
+    confirmed = ~np.isnan(by_jump) & as_a_whole[sheets.number] & (in_patch | is_fitted)
 
-    opening, error = _combined(sheets, by_jump, np.where(crowded, np.inf, np.hypot(unsure, shrunk)))
+    sliding = np.linalg.norm(jump - by_jump[:, None] * normal, axis=1)
+    opening, error = _combined(
+        sheets, by_jump, np.where(crowded, np.inf, np.hypot(unsure, shrunk)), sliding
+    )
     opening = np.where(is_fitted, sheets.opening, opening)
     error = np.where(is_fitted, sheets.error, error)
     jump += (opening - by_jump)[:, None] * normal
     strength = np.linalg.norm(jump, axis=1)
-    found = Jumps(position, axis.astype(np.int8), jump, motion, strength, normal, error)
+    found = Jumps(position, axis.astype(np.int8), jump, motion, strength, normal, error, has_parted)
     return found.selected(confirmed)
 
 
 def _combined(
-    sheets: DarkSheets, by_jump: np.ndarray, jump_error: np.ndarray
+    sheets: DarkSheets, by_jump: np.ndarray, jump_error: np.ndarray, sliding: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the opening and its standard error, weighing each witness by its inverse variance."""
     by_darkness = WIDTH_TO_OPENING * sheets.width
     # A clear jump shows whether the cracks are filled with something brighter than air.
-    clear = (by_jump > 10 * jump_error) & (by_darkness > 0) & np.isnan(sheets.opening)
+    clear = (by_jump > 5 * jump_error) & np.isnan(sheets.opening)
     scale = np.median(by_jump[clear] / by_darkness[clear]) if clear.sum() > 100 else 1.0
-    if abs(scale - 1) > 2 * _DARKNESS_ERROR:
+    if abs(scale - 1) > _DARKNESS_ERROR:
         by_darkness *= scale
     dark_error = np.maximum(_DARKNESS_ERROR * by_darkness, 1e-3)
-    share = 1 / (1 + (dark_error / jump_error) ** 2)
-    return by_jump + share * (by_darkness - by_jump), dark_error * np.sqrt(share)
+    share = 1 / (1 + (dark_error / np.hypot(jump_error, _NORMAL_ERROR * sliding)) ** 2)
+    error = np.hypot(share * dark_error, (1 - share) * np.minimum(jump_error, 1e3))
+    return by_jump + share * (by_darkness - by_jump), error
 
 
 def _on_lines(sheets: DarkSheets, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -125,18 +134,3 @@ def _neighbours(sheets: DarkSheets) -> np.ndarray:
             )
             neighbour = np.where(np.isfinite(gap), found, neighbour)
     return neighbour
-
-
-def _has_opened(
-    sheets: DarkSheets, opening: np.ndarray, error: np.ndarray, shrunk: float
-) -> np.ndarray:
-    """Return where the sheet as a whole has opened enough, and the patch around a point may have."""
-    cells = Cells(sheets.position, _PATCH)
-    least = _CONFIRMING * WIDTH_TO_OPENING * sheets.width
-    in_patch = (
-        cells.touching
-        @ np.bincount(cells.of_point, np.nan_to_num(opening + shrunk + error - least))
-        > 0
-    )
-    votes = np.nan_to_num(np.sign(opening - np.maximum(least, _ABOVE_ERROR * error)))
-    return in_patch[cells.of_point] & (np.bincount(sheets.number, votes) > 0)[sheets.number]

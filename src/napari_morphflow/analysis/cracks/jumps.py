@@ -22,6 +22,7 @@ class Jumps(NamedTuple):
     strength: np.ndarray  # (n,), in voxels: the sharp part of the jump
     normal: np.ndarray  # (n, 3), of the dark sheet that the point lies on; NaN if there is none
     error: np.ndarray  # (n,), in voxels: of the opening on a dark sheet; else NaN
+    has_parted: np.ndarray  # (n,): whether the jump at this very point confirms its dark sheet
 
     @property
     def is_dark(self) -> np.ndarray:
@@ -31,8 +32,9 @@ class Jumps(NamedTuple):
     def joined(cls, parts: list["Jumps"]) -> "Jumps":
         """Return the points of all parts, in an order that does not depend on the blocks."""
         vectors = np.empty((0, 3), np.float32)
+        numbers = vectors[:, 0]
         none = cls(
-            vectors, np.empty(0, np.int8), vectors, vectors, vectors[:, 0], vectors, vectors[:, 0]
+            vectors, np.empty(0, np.int8), vectors, vectors, numbers, vectors, numbers, numbers > 0
         )
         whole = cls(*map(np.concatenate, zip(none, *parts, strict=True)))
         return whole.selected(np.lexsort(whole.position.T[::-1]))
@@ -69,7 +71,14 @@ def measure_jumps(field: SearchedField, box: Box, bulk: np.ndarray, least_jump: 
     position = (index + outer.start + np.eye(3)[axis] * offset[:, None]).astype(np.float32)
     unknown = np.full_like(position, np.nan)
     found = Jumps(
-        position, axis.astype(np.int8), jump.T, motion.T, strength, unknown, unknown[:, 0]
+        position,
+        axis.astype(np.int8),
+        jump.T,
+        motion.T,
+        strength,
+        unknown,
+        unknown[:, 0],
+        np.zeros(len(axis), bool),
     )
     is_sharp = sharp_part >= _LEAST_SHARPNESS * length
     stands_out = sharp_part >= _LEAST_CONTRAST * unrest

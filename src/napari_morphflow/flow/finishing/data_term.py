@@ -1,8 +1,8 @@
 """The finishing phase's data term: the greys of every voxel, summed into the nodes of a grid.
 
 With the residual r = reference - warped scan and the mean g of both scans' gradients, a change δ of
-the field leaves r - g · δ. The data term is Σ w (r - g · δ)² / 2, with r and g in standard deviations
-of the noise, as in Lucas and Kanade (1981). The robust weight w is fixed for each pass.
+the field leaves r - g · δ. The data term is Σ w (r - g · δ)² / 2, as in Lucas and Kanade (1981),
+with r and g in standard deviations of the noise. The robust weight w is fixed for each pass.
 """
 
 from typing import Any

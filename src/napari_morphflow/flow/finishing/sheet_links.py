@@ -31,7 +31,7 @@ def linked_into_sheets(points: DarkSheets, clear: float) -> DarkSheets:
 
 
 def _fitted_normals(points: DarkSheets, links: sparse.csr_array) -> np.ndarray:
-    """Fit a plane through each point's neighbours. The Hessian's normal tilts near a sheet's edge."""
+    """Fit a plane through each point's neighbours. The Hessian's normal tilts near an edge."""
     point, other = links.nonzero()
     offsets = np.column_stack(
         [points.position[other] - points.position[point], np.ones(len(point))]

@@ -108,9 +108,14 @@ def _in_block(pair: ScanPair, grid: Grid, box: Box, air: float) -> tuple[Any, ..
     def contrast(points: np.ndarray) -> np.ndarray:
         return np.fmax((solid[*np.rint(points).astype(int).T] - air) / pair.noise, 3)
 
+    # At the surface, the least misalignment darkens the residual more than a crack does.
+    inner = known & ndi.minimum_filter(
+        pair.specimen.inside(outer.sampled(SHEET_STEP), SHEET_STEP), 3
+    )
+
     def sheets(sign: int, faint: bool) -> DarkSheets:
         signed = sign * masked
-        points, normals = _crests(sign * residual, known, faint)
+        points, normals = _crests(sign * residual, inner, faint)
         profiles, scatter = _disc_means(signed, points, normals, _DISC)
         significance = (_height(profiles) - level) / local_noise(scatter)
         # Where a sheet is clear, a smaller disc smears its width less.

@@ -26,7 +26,8 @@ _CORE = 1.0  # voxels; each point stands for a patch, so its field is not singul
 _PRIOR_SPREAD = 0.15  # of the opening over the dark width, before the greys are asked
 _MODEL_ERROR = 1.6  # on the fit's standard error, since no real crack is perfectly elastic
 # A sheet this dark, in standard deviations, is a crack unless the greys around it deny that it has
-# opened. A fainter one, or one that may be the scanner's, must have opened by so many standard errors.
+# opened. A fainter one, or one that may be the scanner's, must have opened by so many
+# standard errors.
 _CLEAR_SHEET, _CONFIRMED = 18.0, 4.0
 
 
