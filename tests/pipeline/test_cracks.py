@@ -181,7 +181,10 @@ def test_smooth_fields_and_old_cracks_give_nothing(step):
     assert len(cracks) == 0
     assert not cracks.labels.any()
     assert cracks.table == () and cracks.boxes() == [] and len(cracks.surface().faces) == 0
-    assert cracks.summary.startswith("No crack wider than about")
+    # Eight samples across are too few to rule a crack out.
+    assert cracks.summary.startswith(
+        "No crack wider than about" if step < 8 else "No crack seen, but"
+    )
 
 
 def test_a_soft_layer_is_no_crack():

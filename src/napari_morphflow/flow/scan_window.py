@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_morphflow.core.blocks import Array, Box, Shape, read_box
+from napari_morphflow.core.sampling import column, linear_at
 from napari_morphflow.multiscale.filters import SPLINE_TAPS, smooth
 
 
@@ -53,6 +54,10 @@ class ScanWindow:
         block = np.where(np.isfinite(block), block, np.nan)
         return np.where(np.isnan(block), smooth(block, SPLINE_TAPS), block)
 
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """Interpolate linearly at (3, ...) voxels of the whole scan."""
+        return linear_at(_Centred(self), points - column(self.start, points.ndim))
+
     def finite_at(self, points: list[np.ndarray]) -> np.ndarray:
         """Return whether the voxels with these (z, y, x) coordinates are finite."""
         box = Box(tuple(int(p.min()) for p in points), tuple(int(p.max()) + 1 for p in points))
@@ -65,3 +70,14 @@ class ScanWindow:
         if 0 in box.shape:
             box = Box(self.start, tuple(first + 1 for first in self.start))
         return replace(self, data=self.raw(box), start=box.start)
+
+
+class _Centred:
+    """A window's values less its centre, as an array."""
+
+    def __init__(self, window: ScanWindow) -> None:
+        self._window, self.shape = window, window.data.shape
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        raw = np.asarray(self._window.data[index])
+        return raw - self._window.centre if self._window.centre else raw

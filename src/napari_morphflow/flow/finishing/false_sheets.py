@@ -6,12 +6,12 @@ same difference then, and shows none at a new crack.
 
 import numpy as np
 
-from napari_morphflow.core.sampling import linear_at
 from napari_morphflow.core.sheets import DarkSheets
 from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.flow.preparation.rings import Axis
 from napari_morphflow.flow.robust import robust_spread
+from napari_morphflow.flow.scan_window import ScanWindow
 
 _FLANK = 4.0  # voxels from a sheet, where its background is read
 # The share of a sheet that the reference must explain. Far more than all of it is no such pattern,
@@ -30,16 +30,16 @@ def stands_still(pair: ScanPair, grid: Grid, sheets: DarkSheets) -> np.ndarray:
     here = sheets.position + _FLANK * np.array([-1, 0, 1])[:, None, None] * sheets.normal
     there = here + grid.at(sheets.position)
 
-    def profile(scan: np.ndarray, points: np.ndarray) -> np.ndarray:
+    def profile(scan: ScanWindow, points: np.ndarray) -> np.ndarray:
         # Point by point, so that what is read together lies together.
-        return np.nan_to_num(linear_at(scan, points.transpose(2, 1, 0)).T)
+        return np.nan_to_num(scan.at(points.transpose(2, 1, 0)).T, posinf=0, neginf=0)
 
     def darkness(greys: np.ndarray) -> np.ndarray:
         return ((greys[0] + greys[2]) / 2 - greys[1]) * np.sign(sheets.width)
 
-    own, gain = profile(pair.reference.data, here), float(np.median(pair.greys[0]))
-    expected = darkness(profile(pair.reference.data, there) - own)
-    seen = darkness(gain * profile(pair.deformed.data, there) - own)
+    own, gain = profile(pair.reference, here), float(np.median(pair.greys[0]))
+    expected = darkness(profile(pair.reference, there) - own)
+    seen = darkness(gain * profile(pair.deformed, there) - own)
     # A shadow may run into a crack, so patches are judged too, where they say enough.
     axis = sheets.axis
     keys = np.array([sheets.number, axis, *(sheets.position // _PATCH).T], np.int64)

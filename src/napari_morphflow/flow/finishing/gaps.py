@@ -39,7 +39,7 @@ def place_gaps(pair: ScanPair, grid: Grid, sheets: DarkSheets) -> DarkSheets:
     for _ in range(2):
         heights = shift + reach * _PROFILE
         line = middle[:, None] + heights[..., None] * normals[:, None]
-        greys = linear_at(pair.deformed.data, np.moveaxis(line - pair.deformed.start, -1, 0))
+        greys = pair.deformed.at(np.moveaxis(line, -1, 0))
         # Below half the height of the lower face, so that the faces' own greys do not count.
         faces = np.minimum(greys[:, :16].max(axis=1), greys[:, 17:].max(axis=1))[:, None]
         dark = np.nan_to_num(np.maximum((faces + greys.min(axis=1, keepdims=True)) / 2 - greys, 0))

@@ -88,7 +88,7 @@ def _in_block(pair: ScanPair, grid: Grid, box: Box, air: float) -> tuple[Any, ..
 
     masked = np.where(known, residual, np.nan)
     # The same filter at any place and in any direction tells its noise.
-    anywhere = np.argwhere(known)[:: known.size // 1500 | 1].astype(np.float32)
+    anywhere = np.argwhere(known)[:: known.size // 1500 | 1].astype(np.float32, order="C")
     directions = np.random.default_rng(0).standard_normal(anywhere.shape, np.float32)
     directions /= np.linalg.norm(directions, axis=1, keepdims=True)
     chance, usual_scatter = _disc_means(masked, anywhere, directions, _DISC)
@@ -181,7 +181,9 @@ def _crests(residual: np.ndarray, known: np.ndarray, faint: bool) -> tuple[np.nd
     rise, fall = here - before, here - after
     crest = (rise > 0) & (fall >= 0)
     offset = 0.49 * (rise - fall)[crest] / (rise + fall)[crest]
-    return (index[crest] + along[crest] * offset[:, None]).astype(np.float32), normal[crest]
+    return (index[crest] + along[crest] * offset[:, None]).astype(
+        np.float32, order="C"
+    ), np.ascontiguousarray(normal[crest])
 
 
 def _normals(image: np.ndarray, index: np.ndarray) -> np.ndarray:
