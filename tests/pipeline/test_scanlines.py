@@ -10,8 +10,9 @@ from scipy.spatial.transform import Rotation
 
 import napari_morphflow as mf
 from napari_morphflow.analysis.diagnosis import Diagnosis
+from napari_morphflow.analysis.gauge import describe_gauge
 from napari_morphflow.pipeline.maps import MAPS, get_map
-from napari_morphflow.synthetic import Crack, make_pair
+from napari_morphflow.synthetic import Crack, Scene, make_pair
 
 ERROR = np.linspace(0.01, 0.3, 27, dtype=np.float32).reshape(3, 3, 3)
 SHAPE = (48, 50, 52)
@@ -138,6 +139,35 @@ def test_the_gauge_reads_the_jump_without_stretch_and_rotation(jump, opening, sl
         assert reading.length == pytest.approx(60)
         stretched = np.hypot(12 * 1.02 + opening, sliding)
         assert reading.elongation == pytest.approx(5 * (stretched - 12), abs=1e-3)
+
+
+@pytest.mark.parametrize("step", [1, 2])
+def test_an_oblique_gauge_reads_along_the_normal_of_the_crack_as_the_table_does(step):
+    field = cracked((1.0, 0.6, 0), stretch=0.02, degrees=8)
+    result = result_of(field, step, voxel_size=(5.0, 4.0, 3.0))
+    (row,) = mf.find_cracks(result).table
+    ends = (8, 10, 20), (40, 40, 30)
+    for start, stop in (ends, ends[::-1]):
+        reading = mf.read_gauge(result, mf.Scanline(start, stop))
+        assert np.abs(reading.normal) == pytest.approx((1, 0, 0), abs=1e-3)
+        expected = row.mean_opening, row.mean_sliding
+        assert (reading.opening, reading.sliding) == pytest.approx(expected, abs=0.02)
+        assert describe_gauge(reading).startswith("Opening")
+
+
+def test_a_gauge_finds_a_crack_far_from_the_origin():
+    shape = (120, 24, 24)
+    truth = Scene(shape, cracks=[Crack(opening=1, offset=40, roughness=0)]).truth()
+    result = mf.Result(displacement=truth.displacement, mask=truth.mask, step=1, shape=shape)
+    reading = mf.read_gauge(result, mf.Scanline((88, 3, 12), (112, 21, 12)))
+    assert (reading.opening, reading.sliding) == pytest.approx((1, 0), abs=1e-3)
+
+
+def test_without_a_crack_the_gauge_reads_the_jump_along_the_line():
+    reading = mf.read_gauge(result_of(cracked((0.05, 0, 0))), mf.Scanline((8, 9, 9), (40, 33, 9)))
+    assert reading.normal is None
+    assert (reading.opening, reading.sliding) == pytest.approx((0.04, 0.03), abs=1e-4)
+    assert describe_gauge(reading).startswith("Jump along the line 0.04 voxels, across it 0.03")
 
 
 def test_the_gauge_respects_unequal_voxel_edges():

@@ -20,6 +20,7 @@ from napari_morphflow.analysis.profile import Probe, Profile, take_profile
 from napari_morphflow.analysis.scanline import Scanline
 from napari_morphflow.core.blocks import Array
 from napari_morphflow.io.volume import Volume
+from napari_morphflow.pipeline.crack_normal import cracks_in, normal_at, surroundings
 from napari_morphflow.pipeline.levels import pyramid_level
 from napari_morphflow.pipeline.maps import MAPS, get_map
 from napari_morphflow.pipeline.parameters import Parameters
@@ -105,8 +106,8 @@ def read_gauge(result: Result, line: Scanline) -> GaugeReading:
     result : Result
         One stage.
     line : Scanline
-        Its `gauge` places the markers. Opening is measured along the line, so lay the line
-        square to the crack.
+        Its `gauge` places the markers. Where it crosses a crack between them, the opening is
+        measured along that crack's normal. Otherwise it is the jump along the line.
 
     Returns
     -------
@@ -170,7 +171,13 @@ class Sampler:
         return replace(profile, name=result.label)
 
     def gauge(self, result: Result, line: Scanline) -> GaugeReading:
-        return measure_gauge(self._displacement(result), line, result.voxel_size, result.step)
+        def normal(voxel: np.ndarray) -> np.ndarray | None:
+            box = surroundings(result, voxel)
+            cracks = self.keep((result, box), lambda: cracks_in(result, box))
+            return normal_at(cracks, voxel - box.scaled(result.step).start)
+
+        displacement = self._displacement(result)
+        return measure_gauge(displacement, line, result.voxel_size, result.step, normal)
 
     def scan_probe(
         self, scan: Array, level: int = 0, parameters: Parameters | None = None

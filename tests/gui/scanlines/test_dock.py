@@ -240,7 +240,7 @@ def test_the_gauge_the_stages_and_the_hover(viewer, qtbot, show_run):
 
     user.drag_pixels(dock.plot.viewport(), user.plot_pixel(0.75), user.plot_pixel(0.1))
     assert view.scanlines[0].gauge == pytest.approx((0.1, 0.25), abs=0.01)
-    assert dock.gauge.text().startswith("Opening 0.00 µm, sliding 0.00 µm")
+    assert dock.gauge.text().startswith("Jump along the line 0.00 µm, across it 0.00 µm")
 
     user.send(dock.plot.viewport(), QEvent.Type.MouseMove, user.plot_pixel(0.6))
     np.testing.assert_allclose(dock.layer.marks.data[-1], (16, 28, 28), atol=0.3)
