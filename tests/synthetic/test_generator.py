@@ -5,7 +5,10 @@ import pytest
 from scipy import ndimage
 
 from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.sampling import positions
 from napari_morphflow.synthetic import Crack, Scene, make_pair, sample_series, score, write_pair
+from napari_morphflow.synthetic.material import material
+from napari_morphflow.synthetic.microcrack import Microcrack
 
 AIR, UNIT = 8800, 48_000  # the grey of air, and the greys from 0 to 1
 
@@ -105,7 +108,7 @@ def test_the_score_tells_a_sharp_field_from_a_blurred_one():
     assert coarse.near == pytest.approx(9 / 64, abs=0.01)  # a ramp from voxel 24 to 32
 
 
-def test_the_sample_cracks_at_its_second_stage_and_the_crack_grows():
+def test_the_sample_begins_with_microcracks_and_two_grow_into_a_branching_crack():
     series = sample_series(48)
     assert len(series.scans) == len(series.labels) + 1 == len(series.loads) + 1 == 5
     assert series.scans[0].data[:, 0, 0].mean() == pytest.approx(AIR, rel=0.05)
@@ -113,6 +116,32 @@ def test_the_sample_cracks_at_its_second_stage_and_the_crack_grows():
     openings = [truth.opening[truth.mask & (truth.distance < 1)] for truth in truths]
     assert openings[0].size == 0
     assert 0.5 < openings[1].max() < 1 < openings[2].max() < openings[3].max()
+    assert [len(np.unique(truth.nearest[truth.distance < 0.5])) for truth in truths] == [0, 5, 4, 2]
+    for number in (1, 2):
+        disc = (truths[1].nearest == number) & (truths[1].distance < 0.5)
+        assert (truths[2].nearest[disc] == 1).all() and truths[2].distance[disc].max() < 1.5
+
+
+def test_a_branch_lies_on_one_side_of_its_stem_and_adds_to_the_stems_jump():
+    stem, branch = Crack(opening=2, roughness=0), Crack(normal=(0.6, 0, 0.8), roughness=0, stem=0)
+    truth = Scene((32, 4, 32), cracks=[stem, branch]).truth()
+    jumps = truth.displacement[0, 16, 0] - truth.displacement[0, 15, 0]
+    assert jumps[[2, 29]] == pytest.approx([1.7, 2.3])
+    assert truth.opening[16, 0, [2, 29]] == pytest.approx([1.7, 2.3])
+    assert np.ptp(truth.displacement[:, :16].reshape(3, -1), axis=1).max() == 0
+    assert not (truth.nearest[:15] == 2).any() and (truth.nearest[17:] == 2).any()
+
+
+def test_a_microcrack_jumps_by_its_opening_and_lets_in_as_much_air():
+    scene = Scene((33,) * 3, microcracks=[Microcrack(centre=(0.01, 0, 0), opening=0.6)])
+    small, box = scene.microcracks[0], Box.whole(scene.shape)
+    faces = small.motion(np.array([[0.009, 0.011], [0, 0], [0, 0]]).reshape(3, 2, 1, 1))
+    assert np.ptp(faces[0]) == pytest.approx(0.6, abs=1e-3)
+    solid = scene.deformed_greys(box) - 0.1  # above air
+    undone = positions(box) - 16
+    undone -= small.motion(undone, 0.75)
+    whole = material("concrete", 0).at(undone) - 0.1
+    assert (1 - solid / whole)[:, 16, 16].sum() == pytest.approx(0.6, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -121,6 +150,8 @@ def test_the_sample_cracks_at_its_second_stage_and_the_crack_grows():
         ({"texture": "wood"}, "no texture"),
         ({"cracks": [Crack(normal=(0, 0, 0))]}, "normal"),
         ({"cracks": [Crack(along=(2, 0, 0))]}, "in its plane"),
+        ({"cracks": [Crack(stem=0)]}, "earlier crack"),
+        ({"cracks": [Crack(), Crack(stem=0, width=1)]}, "no gap"),
         ({"wave": 30}, "fold over"),
     ],
 )

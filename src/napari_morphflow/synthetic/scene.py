@@ -89,6 +89,11 @@ class Scene:
             raise ValueError(f"The shape is {self.shape}. Give three positive sizes (z, y, x).")
         if self.texture not in TEXTURES:
             raise ValueError(f"There is no texture {self.texture!r}. Use {', '.join(TEXTURES)}.")
+        for place, crack in enumerate(self.cracks):
+            if crack.stem is not None and not 0 <= crack.stem < place:
+                raise ValueError(f"The stem is {crack.stem}. Give the place of an earlier crack.")
+            if crack.stem is not None and (crack.width or crack.opening < 0):
+                raise ValueError("A branch has no gap before the load. Let it open or slide.")
 
     def reference(self, box: Box) -> np.ndarray:
         """Scan a box of the unloaded specimen. The noise depends on where the box starts."""
@@ -156,6 +161,10 @@ class Scene:
             length = np.linalg.norm(slope, axis=0)
             away = np.hypot(height / length, np.maximum(surface.past_tip(points), 0))
             jump = column(surface.jump) * surface.share(points)
+            # A branch moves the material on one side of its stem, which adds to the stem's jump.
+            for branch, above in zip(self._surfaces, heights, strict=True):
+                if branch.crack.stem == number - 1:
+                    jump += column(branch.jump / 2) * np.copysign(branch.share(points), above)
             if surface.crack.stem is not None:
                 away = np.hypot(away, np.minimum(heights[surface.crack.stem], 0))
             across = (jump * slope).sum(axis=0) / length

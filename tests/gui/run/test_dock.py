@@ -37,7 +37,8 @@ def test_the_sample_shows_its_crack_growing(user, viewer):
 
     truth = sample_series().scenes[1].truth()
     opening, distance = (np.abs(part[::2, ::2, ::2]) for part in (truth.opening, truth.distance))
-    on_crack = (distance < 1) & (opening > 0.4)
+    will_grow = truth.nearest[::2, ::2, ::2] <= 2
+    on_crack = will_grow & (distance < 1) & (opening > 0.4)
     maps = np.asarray(strain.data)
     peaks = [np.nanmedian(stage[on_crack]) for stage in maps]
     assert peaks == sorted(peaks)
