@@ -256,6 +256,20 @@ def test_a_fault_is_code_1_and_has_a_traceback_on_request(command, monkeypatch):
         command("demo", "--no-window", "--traceback")
 
 
+def test_export_of_totals_plots_and_rejected_cracks(command, tmp_path):
+    saved, run = mf.open_run("run.zarr"), tmp_path / "run.zarr"
+    mf.save(saved.stages, run, cracks=[cracks.rejecting([1]) for cracks in saved.cracks])
+    code, printed, _ = command(
+        "export", run, tmp_path / "t.csv", "--totals", "--sensitivity", "0.9"
+    )
+    assert code == 0 and "Note: Still rejected: crack 1." in printed
+    with (tmp_path / "t.csv").open(encoding="utf-8-sig") as file:
+        rows = [(row["number of cracks"], row["rejected cracks"]) for row in csv.DictReader(file)]
+    assert rows == [("0", "0"), ("0", "1")]
+    assert command("export", "run.zarr", tmp_path / "p.svg", "--plot", "histogram")[0] == 0
+    assert "Crack area (mm²)" in (tmp_path / "p.svg").read_text("utf-8")
+
+
 def test_export_chooses_by_the_ending(command, tmp_path):
     names = ["map.tif", "cracks.csv", "field.vti", "cracks.stl", "plot.svg", "report.html"]
     code, printed, _ = command("export", "run.zarr", *(tmp_path / n for n in names), "--map", "zz")
@@ -306,7 +320,7 @@ def test_the_demo_needs_no_display_no_qt_and_no_micro_sign(tmp_path):
         text=True,
     )
     assert done.returncode == 0, done.stderr
-    assert re.findall(r"Stage \d: (\w+) crack", done.stdout) == ["no", "one", "one", "one"]
+    assert re.findall(r"Stage \d: (\w+) crack", done.stdout) == ["no", "five", "four", "two"]
     assert [file.name for file in tmp_path.iterdir()] == ["morphflow-demo.png"]
     red, _, blue, _ = np.moveaxis(imread(tmp_path / "morphflow-demo.png"), -1, 0)
     # The strain is the only colour: none to speak of in the first panel, a crack in the last.

@@ -55,9 +55,12 @@ def print_findings(results: Sequence[Result], stages: Sequence[Cracks]) -> None:
         largest = sorted(cracks.table, key=lambda row: -row.area)[:_LISTED_CRACKS]
         for row in largest:
             centre = ", ".join(f"{place:.0f}" for place in row.centre)
+            error = row.opening_uncertainty
+            sure = "" if error is None else f" (uncertainty {error:.2g})"
+            joins = f", joins {' and '.join(map(str, row.joins))}" if row.joins else ""
             print(
-                f"  crack {row.number}: mean opening {row.mean_opening:.3g} {cracks.unit}, mean "
-                f"sliding {row.mean_sliding:.3g} {cracks.unit}, around voxel ({centre})"
+                f"  crack {row.number}: mean opening {row.mean_opening:.3g} {cracks.unit}{sure}, "
+                f"mean sliding {row.mean_sliding:.3g} {cracks.unit}, around voxel ({centre}){joins}"
             )
         if len(cracks) > len(largest):
             print(f"  and {len(cracks) - len(largest)} smaller")

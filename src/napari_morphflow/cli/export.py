@@ -10,13 +10,14 @@ from napari_morphflow.cli.console import print_findings, progress
 from napari_morphflow.cli.settings import add_sensitivity_option
 from napari_morphflow.core.monitor import watched_by
 from napari_morphflow.io.atomic import checked_suffix
-from napari_morphflow.pipeline.cracks import Cracks, track_cracks
+from napari_morphflow.pipeline.cracks import Cracks
 from napari_morphflow.pipeline.curves import GAUGE_QUANTITIES, gauge_curve, strain_curve
 from napari_morphflow.pipeline.exports import volumes as exports
-from napari_morphflow.pipeline.exports.crack_growth import export_crack_plot, loads_of
+from napari_morphflow.pipeline.exports.crack_growth import QUANTITIES, export_crack_plot, loads_of
 from napari_morphflow.pipeline.exports.crack_table import export_crack_table
 from napari_morphflow.pipeline.exports.curves import export_curves
 from napari_morphflow.pipeline.maps import DEFAULT_MAP, MAPS
+from napari_morphflow.pipeline.rejections import search_again
 from napari_morphflow.pipeline.saved.drawn import REPORT_FIELDS, for_curves, report_options
 from napari_morphflow.pipeline.saved.run import open_run
 
@@ -29,8 +30,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         nargs="*",
         metavar="FILE",
         help="The ending says what to write. .tif: a map; .vti: displacement and strain; .csv: "
-        "the crack table; .vtp, .ply, .stl: crack surfaces; .png, .svg, .pdf: the plot of crack "
-        "opening; .gif: the map over the stages; .html: the report. With no file, the findings "
+        "the crack table; .vtp, .ply, .stl: crack surfaces; .png, .svg, .pdf: a plot of the "
+        "cracks; .gif: the map over the stages; .html: the report. With no file, the findings "
         "are printed.",
     )
     names = [*MAPS, "mask", *exports.CRACK_MAPS]
@@ -41,6 +42,19 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         default=DEFAULT_MAP,
         metavar="NAME",
         help=f"The map for a .tif: {', '.join(names)}. Default: {DEFAULT_MAP}.",
+    )
+    add(
+        "--plot",
+        type=values.one_of(list(QUANTITIES)),
+        choices=list(QUANTITIES),
+        default="largest_opening",
+        metavar="NAME",
+        help=f"What the plot of the cracks shows: {', '.join(QUANTITIES)}. Default: %(default)s.",
+    )
+    add(
+        "--totals",
+        action="store_true",
+        help="Give a .csv a row for each stage, with its totals and its histogram of crack widths.",
     )
     add(
         "--regions",
@@ -75,8 +89,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    if sum(map(bool, (options.regions, options.figure, options.curve))) > 1:
-        raise ValueError("Give only one of --regions, --figure and --curve.")
+    if sum(map(bool, (options.regions, options.figure, options.curve, options.totals))) > 1:
+        raise ValueError("Give only one of --regions, --figure, --curve and --totals.")
     writers = _WRITERS
     if options.regions:
         writers = dict.fromkeys((".tif", ".tiff", ".csv", ".json"), _Run.regions)
@@ -84,6 +98,8 @@ def execute(options: argparse.Namespace) -> None:
         writers = dict.fromkeys((*_PICTURES, ".gif"), _Run.figure)
     elif options.curve:
         writers = dict.fromkeys((".csv", *_PICTURES), _Run.curves)
+    elif options.totals:
+        writers = {".csv": _Run.table}
     endings = tuple(writers)
     files = [(Path(file), checked_suffix(file, endings)) for file in options.files]
     run = _Run(options)
@@ -120,7 +136,9 @@ class _Run:
         if not found or sensitivity not in (None, found[0].sensitivity):
             # The earlier stages decide a crack's number.
             earlier = self._saved.stages[: self._chosen.stop]
-            found = track_cracks(earlier, sensitivity=sensitivity or 1.0)
+            found, note = search_again(earlier, found or [], sensitivity or 1.0)
+            if note:
+                print(f"Note: {note}")
         return found[self._chosen]
 
     def tiff(self, path: Path) -> None:
@@ -136,14 +154,21 @@ class _Run:
         )
 
     def table(self, path: Path) -> None:
-        export_crack_table(self.cracks, path, overwrite=self._overwrite)
+        totals = self._options.totals
+        export_crack_table(self.cracks, path, totals=totals, overwrite=self._overwrite)
 
     def mesh(self, path: Path) -> list[Path]:
         return exports.export_mesh(self.cracks, path, overwrite=self._overwrite)
 
     def plot(self, path: Path) -> None:
         has_loads = loads_of(self.cracks) is not None
-        export_crack_plot(self.cracks, path, against_load=has_loads, overwrite=self._overwrite)
+        export_crack_plot(
+            self.cracks,
+            path,
+            quantity=self._options.plot,
+            against_load=has_loads,
+            overwrite=self._overwrite,
+        )
 
     def report(self, path: Path) -> None:
         # Matplotlib is slow to import.

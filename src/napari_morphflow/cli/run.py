@@ -20,9 +20,9 @@ from napari_morphflow.io.read import read_volume
 from napari_morphflow.io.scan_series import UNDER_LOAD, ScanSeries, distinct_names, read_series
 from napari_morphflow.io.stage_order import loading_order
 from napari_morphflow.io.volume import Volume
-from napari_morphflow.pipeline.cracks import track_cracks
 from napari_morphflow.pipeline.engine.resources import Resources
 from napari_morphflow.pipeline.regions import Region
+from napari_morphflow.pipeline.rejections import search_again
 from napari_morphflow.pipeline.saved.run import open_run, save
 from napari_morphflow.pipeline.series import Series
 
@@ -126,10 +126,13 @@ def execute(options: argparse.Namespace) -> None:
             with phase(0, 0.9):
                 results = series.run(resources, options.output, options.overwrite, monitor)
             cracks = saved = open_run(options.output, scans=series.scans).cracks
+            note = ""
             if not cracks or options.sensitivity not in (None, cracks[0].sensitivity):
                 with phase(0.9, 1):
-                    cracks = track_cracks(results, sensitivity=options.sensitivity or 1.0)
+                    cracks, note = search_again(results, saved or [], options.sensitivity or 1.0)
         print_findings(results, cracks)
+        if note:
+            print(f"Note: {note}")
         if saved is None:
             save(results, options.output, cracks=cracks, overwrite=True)
     except KeyboardInterrupt:

@@ -18,15 +18,24 @@ def named(result: Result, **names: Any) -> Result:
 def named_like(cracks: Sequence[Cracks], stages: Sequence[Result]) -> list[Cracks]:
     """Return the cracks of each stage with the label and the load that the stage has now."""
     renamed: list[Cracks] = []
-    first_stages: dict[int, str] = {}
+    # By number too, since stages may have shared a label.
+    new_labels: dict[tuple[int, str], str] = {}
     for found, stage in zip(cracks, stages, strict=True):
         arrays, record = found.to_arrays()
-        numbers = [number for number, _ in record["first_stages"]]
-        first_stages = dict.fromkeys(numbers, stage.label) | first_stages
+        firsts = record["first_stages"]
+        for number, _ in firsts:
+            new_labels.setdefault((number, found.label), stage.label)
         record |= {"label": stage.label, "load": stage.load, "load_unit": stage.load_unit}
-        record["first_stages"] = [[number, first_stages[number]] for number in numbers]
+        # A crack's first stage keeps its label if it is not among these.
+        record["first_stages"] = [[n, new_labels.get((n, label), label)] for n, label in firsts]
         renamed.append(Cracks.from_arrays(arrays, record))
     return renamed
+
+
+def bare_finding(cracks: Cracks) -> str:
+    """Return the summary without the stage's label, starting with a capital."""
+    text = cracks.summary.removeprefix(f"{cracks.label}: ")
+    return text[0].upper() + text[1:]
 
 
 def stage_title(stage: Result | Cracks) -> str:

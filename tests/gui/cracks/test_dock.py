@@ -8,10 +8,12 @@ import pytest
 from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog
 
+import napari_morphflow as mf
 from napari_morphflow.core.monitor import check_cancelled
-from napari_morphflow.gui.cracks import dock as crack_dock
 from napari_morphflow.gui.cracks.dock import CrackDock
 from napari_morphflow.gui.cracks.layers import LABELS, MAP, OUTLINE, SURFACE
+from napari_morphflow.gui.view.placement import Placement
+from napari_morphflow.pipeline import rejections
 from napari_morphflow.pipeline.cracks import track_cracks
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.synthetic import Crack, Scene
@@ -85,14 +87,19 @@ def test_the_slider_moves_finding_table_and_plot_together(qtbot, viewer, dock, s
     assert cells(dock) == []
     view.stage = 1
     assert dock.finding.text() == "<b>mid</b>: one crack, up to 5 µm wide"
-    assert dock.note.text() == "First crack at <b>mid</b>."
+    # One face of 5 µm opening, in the 43 or 44 slices of 10 µm that stay in view.
+    assert dock.note.text() == "Crack area 2.3 mm²/mm³, volume 1.1%. First crack at <b>mid</b>."
     assert dock.finding.textFormat() == dock.note.textFormat() == Qt.TextFormat.PlainText
     view.stage = 2
-    assert cells(dock) == [
-        ["1", "0.102", "20", "20", "0", "0", "<b>mid</b>"],
-        ["2", "0.102", "10", "10", "0", "0", "=high"],
+    assert [row[:7] for row in cells(dock)] == [
+        ["1", "0.102", "20", "–", "20", "0", ""],
+        ["2", "0.102", "10", "–", "10", "0", ""],
     ]
-    assert "<b>" not in dock.table.item(0, 6).toolTip()
+    assert [row[8:] for row in cells(dock)] == [
+        ["0", "0.00205", "0", "jump", "", "<b>mid</b>"],
+        ["0", "0.00102", "0", "jump", "", "=high"],
+    ]
+    assert "<b>" not in dock.table.item(0, 13).toolTip()
 
     loads, openings = dock.plot.curves[1].getData()
     assert (list(loads), dock.plot.marker.value()) == ([5, 15, 40], 40)
@@ -102,6 +109,11 @@ def test_the_slider_moves_finding_table_and_plot_together(qtbot, viewer, dock, s
     stages, areas = dock.plot.curves[2].getData()
     assert (list(stages), dock.plot.marker.value()) == ([1, 2, 3], 3)
     assert areas == pytest.approx([0, 0, 0.1024])
+    choose(dock.quantity, "count")
+    assert list(dock.plot.curves[0].getData()[1]) == [0, 1, 2]
+    choose(dock.quantity, "histogram")
+    areas = [curve.getData()[1].sum() for curve in dock.plot.histograms]
+    assert areas == pytest.approx([0, 0.1024, 0.2048]) and not dock.plot.curves
 
 
 def test_layers_lie_on_the_cracks_in_the_reference_and_in_the_raw_stage(
@@ -136,7 +148,7 @@ def test_a_click_on_a_row_goes_to_the_crack(qtbot, viewer, dock, show_run, step)
     view = show_run([stage(1, 2, step=step)])
     find(qtbot, dock)
     assert ("preview" in dock.note.text()) == (step > 1)
-    assert not dock.plot.isVisible()
+    assert (dock.quantity.count(), len(dock.plot.histograms)) == (1, 1)
     labels = view.layers.get(LABELS)
     dock.table.sortByColumn(2, Qt.SortOrder.DescendingOrder)
     for row, height in ((0, 33.5), (1, 13.5)):
@@ -149,8 +161,8 @@ def test_a_click_on_a_row_goes_to_the_crack(qtbot, viewer, dock, show_run, step)
 def test_the_surface_is_shown_alone_and_the_slices_come_back(qtbot, viewer, dock, show_run, series):
     view = show_run(series)
     find(qtbot, dock)
-    with qtbot.wait_signal(dock.layers.job.succeeded, timeout=30_000):
-        dock.in_3d.click()
+    dock.in_3d.click()
+    qtbot.wait_until(lambda: not dock.layers.job.running, timeout=30_000)
     surface = view.layers.get(SURFACE)
     assert viewer.dims.ndisplay == 3
     assert [layer for layer in viewer.layers if layer.visible] == [
@@ -180,6 +192,55 @@ def test_the_sensitivity_searches_again(qtbot, dock, show_run):
     assert [row[2] for row in cells(dock)] == ["0.5"]
 
 
+def test_a_rejection_holds_across_stages_searches_and_saves(user, dock, show_run, series, tmp_path):
+    def openings():
+        return [[round(row.mean_opening) for row in stage.rejected] for stage in view.cracks]
+
+    view = show_run(series)
+    user.click(dock.find_button)
+    view.mark_saved(None)
+    assert not dock.reject_button.isEnabled()
+    click_row(user.qtbot, dock, 0)
+    user.click(dock.reject_button)
+    assert openings() == [[], [5], [20]] and view.is_unsaved
+    assert dock.finding.text() == "=high: one crack, up to 10 µm wide (1 rejected)"
+    assert [dock.table.item(row, 0).font().strikeOut() for row in (0, 1)] == [True, False]
+    assert list(dock.plot.curves) == [2]
+    assert list(planes(view.layers.get(LABELS).data[2]).values()) == [2]
+
+    dock.sensitivity.setValue(2)
+    user.wait()
+    assert openings() == [[], [5], [20]] and dock.status.text() == "Still rejected: crack 1."
+    user.dock.controller.save(tmp_path / "run.zarr")
+    user.wait()
+    assert [len(stage.rejected) for stage in mf.open_run(tmp_path / "run.zarr").cracks] == [0, 1, 1]
+
+    click_row(user.qtbot, dock, 1)
+    user.click(dock.reject_button)
+    assert not any(view.cracks) and dock.table.isVisible()
+    assert dock.note.text() == "All cracks are rejected."
+    click_row(user.qtbot, dock, 0)
+    assert dock.reject_button.text() == "Restore"
+    user.click(dock.reject_button)
+    assert openings() == [[], [], [10]]
+
+
+def test_a_rejection_outlasts_a_new_voxel_size(user, show_run, series):
+    scan = mf.Volume(np.zeros(SHAPE, np.uint8), name="scan")
+    view = show_run([replace(each, reference=scan, deformed=scan) for each in series])
+    view.cracks = [cracks.rejecting([2]) for cracks in track_cracks(view.stages)]
+    user.dock.controller.resize("scan", view.placement, Placement.of_voxel_size((30.0,) * 3))
+    user.wait()
+    assert [row.mean_opening for row in view.cracks[2].rejected] == pytest.approx([30], abs=0.1)
+    assert user.status == "Found the cracks again. Still rejected: crack 2."
+
+
+def test_a_refined_preview_says_what_was_not_searched(qtbot, dock, show_run):
+    show_run([replace(stage(1, 0), refined=(mf.Box((24, 0, 0), SHAPE),))])
+    find(qtbot, dock)
+    assert "of the specimen; the rest was not searched again" in dock.finding.text()
+
+
 def test_exports(qtbot, dock, show_run, series, tmp_path, monkeypatch):
     def export(button, path):
         monkeypatch.setattr(QFileDialog, "getSaveFileName", lambda *_, **__: (str(path), ""))
@@ -191,6 +252,9 @@ def test_exports(qtbot, dock, show_run, series, tmp_path, monkeypatch):
     with (tmp_path / "cracks.csv").open(encoding="utf-8-sig", newline="") as file:
         rows = [(row["stage"], row["crack"]) for row in csv.DictReader(file)]
     assert rows == [("low", ""), ("<b>mid</b>", "1"), ("'=high", "1"), ("'=high", "2")]
+    export(dock.totals_button, tmp_path / "totals.csv")
+    with (tmp_path / "totals.csv").open(encoding="utf-8-sig", newline="") as file:
+        assert [row["number of cracks"] for row in csv.DictReader(file)] == ["0", "1", "2"]
     export(dock.plot_button, tmp_path / "growth.svg")
     assert ElementTree.parse(tmp_path / "growth.svg").getroot().tag.endswith("svg")
     export(dock.table_button, tmp_path / "missing" / "cracks.csv")
@@ -223,7 +287,7 @@ def test_a_search_is_dropped_when_the_stages_change(qtbot, dock, show_run, serie
         check_cancelled()
         return track_cracks(*args, **options)
 
-    monkeypatch.setattr(crack_dock, "track_cracks", held_back)
+    monkeypatch.setattr(rejections, "track_cracks", held_back)
     view = show_run(series)
     qtbot.mouseClick(dock.find_button, LEFT)
     assert dock.cancel_button.isVisibleTo(dock) and not dock.find_button.isEnabled()

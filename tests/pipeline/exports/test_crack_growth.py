@@ -1,12 +1,21 @@
+import csv
 import re
 from dataclasses import replace
 
 import matplotlib
+import numpy as np
 import pytest
 from PIL import Image
 
-from napari_morphflow.pipeline.cracks import track_cracks
-from napari_morphflow.pipeline.exports.crack_growth import export_crack_plot, growth, largest_cracks
+from napari_morphflow.pipeline.cracks import Cracks, track_cracks
+from napari_morphflow.pipeline.exports.crack_growth import (
+    QUANTITIES,
+    crack_figure,
+    export_crack_plot,
+    growth,
+    largest_cracks,
+)
+from napari_morphflow.pipeline.exports.crack_table import export_crack_table
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.synthetic import Crack, Scene
 
@@ -30,6 +39,43 @@ def test_a_curve_is_zero_before_its_crack_appears(cracks):
     title, curves = growth(cracks, "largest_opening")
     assert title == "Largest opening (voxels)"
     assert curves == {1: pytest.approx([0, 0.5, -0.25], abs=1e-4)}
+
+
+def test_a_curve_ends_where_its_crack_is_taken_in(cracks):
+    arrays, record = cracks[1].to_arrays()
+    record |= {"first_stages": [[2, "a"]]}
+    earlier = Cracks.from_arrays(arrays | {"number": arrays["number"] * 2}, record)
+    merged = replace(cracks[1], _parents={1: (2,)})
+    curve = growth([cracks[0], earlier, merged, cracks[1]], "mean_opening").curves[2]
+    assert curve == pytest.approx([0, 0.5, np.nan, np.nan], abs=1e-4, nan_ok=True)
+
+
+def test_the_error_bars_are_twice_the_uncertainty(cracks):
+    arrays, record = cracks[1].to_arrays()
+    sure = Cracks.from_arrays(arrays | {"error": np.full_like(arrays["area"], 0.1)}, record)
+    (bars,) = crack_figure([sure], "mean_opening", True).axes[0].collections
+    error = 2 * sure.table[0].opening_uncertainty
+    assert bars.get_segments()[0][:, 1] == pytest.approx([0.5 - error, 0.5 + error], abs=1e-4)
+
+
+@pytest.mark.parametrize("quantity", QUANTITIES)
+def test_every_quantity_is_plotted(cracks, quantity):
+    lines = crack_figure(cracks, quantity, True).axes[0].lines
+    lines = [line for line in lines if line.get_linestyle() == "-"]  # not the error bars' caps
+    assert len(lines) == (3 if quantity == "histogram" else 1)
+    assert all(np.isfinite(line.get_ydata()).all() for line in lines)
+
+
+def test_the_totals_and_the_histogram_hold_all_crack_area(cracks, tmp_path):
+    export_crack_table(cracks, tmp_path / "totals.csv", totals=True)
+    with (tmp_path / "totals.csv").open(encoding="utf-8-sig", newline="") as file:
+        rows = list(csv.DictReader(file))
+    for row, area, opened in zip(rows, (0, 576, 576), (0, 0.5, 0), strict=True):
+        assert sum(float(row[t]) for t in row if t.startswith("area open")) == pytest.approx(area)
+        density = float(row["crack area per volume (1/voxel)"])
+        assert density == pytest.approx(area / (32 * 576), rel=0.08)
+        share = float(row["crack volume per volume (%)"])
+        assert share == pytest.approx(100 * density * opened, rel=1e-3)
 
 
 def test_of_many_cracks_the_largest_are_plotted():

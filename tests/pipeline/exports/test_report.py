@@ -79,6 +79,15 @@ def test_no_crack_in_a_mask_is_no_verdict_on_the_rest(stages, tmp_path):
     assert facts_of(page)["Mask"] == "The layer top"
 
 
+def test_it_says_what_was_not_searched_and_what_was_rejected(stages, tmp_path):
+    refined = replace(stages[1], refined=(mf.Box((0, 0, 0), (24, 40, 44)),))
+    mf.export_report(refined, tmp_path / "a.html", cracks=mf.find_cracks(refined).rejecting([1]))
+    page = html.fromstring((tmp_path / "a.html").read_bytes())
+    assert page.findtext(".//section/p").endswith("was searched, other than those rejected.")
+    assert "of the specimen; the rest was not searched again" in facts_of(page)["Ruled out"]
+    assert "rejected by hand, and count in no figure: 1." in page.text_content()
+
+
 def test_the_findings_and_figures(page, stages):
     first, second = page.xpath("//section[h2='Cracks']/p[@class='finding']/text()")
     assert first.startswith("Stage 1: no crack")
@@ -88,6 +97,14 @@ def test_the_findings_and_figures(page, stages):
     assert float(crack["Area (mm²)"]) == pytest.approx(0.8 * 0.88, rel=0.1)
     assert crack["Load"] == "1234.5"
     assert [float(row["Opening (µm)"]) for row in rows_of(page, "Scanlines")] == [0, 30]
+    axes = [row["Opening along"] for row in rows_of(page, "Scanlines")]
+    assert axes == ["the line", "the crack's normal"]
+    (crack,) = rows_of(page, "Crack growth")
+    assert float(crack["Volume (mm³)"]) == pytest.approx(0.8 * 0.88 * 0.03, rel=0.02)
+    totals = rows_of(page, "All cracks together")
+    assert [row["Number of cracks"] for row in totals] == ["0", "1"]
+    density = 0.8 * 0.88 / (mf.find_cracks(stages[1]).searched_volume * 1e-9)
+    assert float(totals[1]["Crack area per volume (mm²/mm³)"]) == pytest.approx(density, rel=0.01)
     quality = rows_of(page, "Quality")[1]
     assert float(quality["SSIM after"]) == pytest.approx(stages[1].quality().ssim, abs=1e-3)
     assert float(quality["RMSE before"]) == pytest.approx(stages[1].quality().initial_rmse, 1e-2)

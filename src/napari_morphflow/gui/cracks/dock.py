@@ -1,5 +1,6 @@
 """The dock that finds the cracks, lists them, and plots their growth."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,6 +11,7 @@ from qtpy.QtCore import QSignalBlocker, QSize
 from qtpy.QtWidgets import QComboBox, QDoubleSpinBox, QLabel, QProgressBar, QVBoxLayout
 
 from napari_morphflow.analysis.cracks.model import deformed_position
+from napari_morphflow.analysis.cracks.table import rounded_text
 from napari_morphflow.gui import dialogs
 from napari_morphflow.gui.cracks.layers import CrackLayers
 from napari_morphflow.gui.cracks.plot import CrackPlot
@@ -30,17 +32,21 @@ from napari_morphflow.pipeline.cracks import (
     SENSITIVITY_RANGE,
     CrackRow,
     Cracks,
-    track_cracks,
 )
 from napari_morphflow.pipeline.exports.crack_growth import (
+    HISTOGRAM,
     QUANTITIES,
+    error_bars,
     export_crack_plot,
     growth,
     largest_cracks,
     loads_of,
 )
 from napari_morphflow.pipeline.exports.crack_table import export_crack_table
+from napari_morphflow.pipeline.exports.crack_totals import density_unit, histograms, total
+from napari_morphflow.pipeline.rejections import rejected_numbers, search_again
 from napari_morphflow.pipeline.result import Result
+from napari_morphflow.pipeline.stage_names import stage_title
 
 
 class CrackDock(Dock):
@@ -88,30 +94,43 @@ class CrackDock(Dock):
         self.table = CrackTable()
         self.colour_by = narrow_combo("What the colour of a crack stands for.")
         for name in ("number", "opening", "sliding"):
-            self.colour_by.addItem(f"Colour by {name}", name)
+            self.colour_by.addItem(f"Colour: {name}", name)
         self.in_3d = check_box("3D surface", "Show the cracks alone, as surfaces to turn around.")
-        self.quantity = narrow_combo("What to plot for each crack.")
-        set_choices(self.quantity, [(title, name) for name, title in QUANTITIES.items()])
+        self.reject_button = button(
+            "Reject",
+            "Leave the selected crack out of every stage, figure and export, or take that back.",
+            self._toggle_rejection,
+        )
+        self.quantity = narrow_combo("What to plot: a figure of each crack, or of all together.")
         self.against = narrow_combo("The plot's horizontal axis. Loads are typed in the Run dock.")
         self.plot = CrackPlot(viewer)
-        self.table_button = button("Export table…", "Save every stage as CSV.", self._export_table)
-        self.plot_button = button("Export plot…", "Save as PNG, SVG or PDF.", self._export_plot)
+        self.table_button = button(
+            "Table…", "Save each crack at each stage as CSV.", self._export_table
+        )
+        self.totals_button = button(
+            "Totals…",
+            "Save each stage's totals and its histogram of widths as CSV.",
+            partial(self._export_table, totals=True),
+        )
+        self.plot_button = button("Plot…", "Save as PNG, SVG or PDF.", self._export_plot)
 
         self._working = row(self.progress, self.cancel_button)
-        self._looks = row(self.colour_by, self.in_3d)
+        self._looks = row(self.reject_button, self.colour_by, self.in_3d)
         self._axes = row(self.quantity, self.against)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(6, 8, 6, 4)
         layout.addWidget(row(QLabel("Sensitivity"), self.sensitivity, self.find_button))
         for widget in (self._working, self.finding, self.note):
             layout.addWidget(widget)
-        layout.addWidget(self.table, stretch=2)
+        layout.addWidget(self.table, stretch=3)
         layout.addWidget(self._looks)
         layout.addWidget(self._axes)
         layout.addWidget(self.plot, stretch=3)
         layout.addStretch()
         layout.addWidget(self.status)
-        layout.addWidget(row(self.table_button, self.plot_button))
+        layout.addWidget(
+            row(QLabel("Export"), self.table_button, self.totals_button, self.plot_button)
+        )
         font = self.finding.font()
         font.setBold(True)
         self.finding.setFont(font)
@@ -128,27 +147,47 @@ class CrackDock(Dock):
         return self._run.view.stages if self._run.view else []
 
     def _find(self) -> None:
-        self._searched = stages = list(self._stages)
-        sensitivity = self.sensitivity.value()
+        stages, sensitivity = list(self._stages), self.sensitivity.value()
+        earlier = self._cracks or (self._run.view.outdated_cracks if self._run.view else [])
+        self._chosen = None
+        self._start(lambda: search_again(stages, earlier, sensitivity))
+
+    def _toggle_rejection(self) -> None:
+        cracks, number = self._cracks, self._chosen
+        if number is None:
+            return
+        numbers = rejected_numbers(cracks) ^ {number}
+        rows = [[row for row in _all_rows(stage) if row.number == number] for stage in cracks]
+        note = f"Crack {number} counts again."
+        if number in numbers:
+            note = f"Crack {number} is rejected at every stage."
+            if parents := sorted({parent for own in rows for row in own for parent in row.parents}):
+                note += f" That includes what it took over from {', '.join(map(str, parents))}."
+        pairs = list(zip(cracks, rows, strict=True))
+        self._start(lambda: ([s.rejecting(numbers) if own else s for s, own in pairs], note))
+
+    def _start(self, make: Callable[[], tuple[list[Cracks], str]]) -> None:
+        """Make new cracks for the stages on view, and a note for the user."""
+        self._searched = list(self._stages)
         self.status.say("")
         self.progress.setValue(0)
 
-        def search(_: object) -> list[Cracks]:
-            cracks = track_cracks(stages, sensitivity=sensitivity)
+        def work(_: object) -> tuple[list[Cracks], str]:
+            cracks, note = make()
             for stage in cracks:
-                _ = stage.table  # It is kept, and can be too slow for the main thread.
-            return cracks
+                _all_rows(stage)  # They are kept, and can be too slow for the main thread.
+            return cracks, note
 
-        self.job.start(search)
+        self.job.start(work)
 
     def _on_sensitivity(self) -> None:
         if self._cracks or self.job.running:
             self._find()
 
-    def _on_found(self, cracks: list[Cracks]) -> None:
+    def _on_found(self, made: tuple[list[Cracks], str]) -> None:
         if self._run.view is not None and self._searched == self._stages:
-            self._chosen = None
-            self._run.view.cracks = cracks
+            self._run.view.cracks, note = made
+            self.status.say(note)
 
     def _restore(self) -> None:
         view = self._run.view
@@ -157,7 +196,7 @@ class CrackDock(Dock):
             self.layers.drawn.connect(self._on_layers_drawn)
             self.layers.job.failed.connect(self.status.warn)
         state = view.state.get("cracks", {}) if view else {}
-        self._offer_loads()
+        self._offer_plots()
         for name, combo in self._choices().items():
             with QSignalBlocker(combo):
                 combo.setCurrentIndex(max(combo.findData(state.get(name, combo.currentData())), 0))
@@ -173,7 +212,12 @@ class CrackDock(Dock):
             choices = {name: combo.currentData() for name, combo in self._choices().items()}
             self._run.view.state["cracks"] = choices
 
-    def _offer_loads(self) -> None:
+    def _offer_plots(self) -> None:
+        plots = [HISTOGRAM] if len(self._stages) == 1 else list(QUANTITIES)
+        if len(plots) != self.quantity.count():
+            set_choices(self.quantity, [(QUANTITIES[name], name) for name in plots])
+            with QSignalBlocker(self.quantity):
+                self.quantity.setCurrentIndex(max(self.quantity.findData("mean_opening"), 0))
         has_loads = self._stages and all(stage.load is not None for stage in self._stages)
         names = ("load", "stage") if has_loads else ("stage",)
         if names != tuple(map(self.against.itemData, range(self.against.count()))):
@@ -188,7 +232,7 @@ class CrackDock(Dock):
         if self._cracks and not self.job.running:
             with QSignalBlocker(self.sensitivity):
                 self.sensitivity.setValue(self._cracks[0].sensitivity)
-        self._offer_loads()
+        self._offer_plots()
         self._draw_plot()
         self._show_stage()
         self._enable()
@@ -198,10 +242,15 @@ class CrackDock(Dock):
         self._working.setVisible(self.job.running)
         self.find_button.setEnabled(bool(self._stages) and not self.job.running)
         for widget in (self.table, self._looks):
-            widget.setVisible(any(cracks))
+            widget.setVisible(any(map(_all_rows, cracks)))
         for widget in (self._axes, self.plot, self.plot_button):
-            widget.setVisible(any(cracks) and len(cracks) > 1)
+            widget.setVisible(any(cracks))
+        self.against.setVisible(self.quantity.currentData() != HISTOGRAM)
         self.table_button.setEnabled(any(cracks))
+        self.totals_button.setEnabled(bool(cracks))
+        self.reject_button.setEnabled(bool(self.table.selectedItems()) and not self.job.running)
+        is_rejected = self._chosen in rejected_numbers(cracks)
+        self.reject_button.setText("Restore" if is_rejected else "Reject")
 
     def _on_layers_drawn(self) -> None:
         with QSignalBlocker(self.in_3d):
@@ -213,15 +262,25 @@ class CrackDock(Dock):
         self._remember()
 
     def _plotted(self) -> list[int]:
-        return sorted({*largest_cracks(self._cracks), *filter(None, [self._chosen])})
+        kept = {row.number for stage in self._cracks for row in stage.table}
+        return sorted(kept.intersection([*largest_cracks(self._cracks), self._chosen]))
 
     def _draw_plot(self) -> None:
         if self._run.view is not None and any(cracks := self._cracks):
-            loads = loads_of(cracks) if self.against.currentData() == "load" else None
-            curves = growth(cracks, self.quantity.currentData(), self._plotted())
-            self.plot.draw(curves, loads, cracks[0].load_unit, self._chosen)
+            quantity, numbers = self.quantity.currentData(), self._plotted()
+            if quantity == HISTOGRAM:
+                self.plot.draw_histograms(histograms(cracks), list(map(stage_title, cracks)))
+            else:
+                self.plot.draw(
+                    growth(cracks, quantity, numbers),
+                    error_bars(cracks, quantity, numbers),
+                    loads_of(cracks) if self.against.currentData() == "load" else None,
+                    cracks[0].load_unit,
+                    self._chosen,
+                )
             self.plot.mark(self._run.view.stage)
         self._remember()
+        self._enable()
 
     def _show_stage(self) -> None:
         view, cracks = self._run.view, self._cracks
@@ -235,8 +294,9 @@ class CrackDock(Dock):
             return
         self.table.fill(cracks[view.stage], self._chosen)
         self.finding.say(cracks[view.stage].summary)
-        self.note.say(_context(cracks, view.stages[view.stage]))
+        self.note.say(_context(cracks, view.stage, view.stages[view.stage]))
         self.plot.mark(view.stage)
+        self._enable()
 
     def _go_to(self, crack: CrackRow) -> None:
         if (view := self._run.view) is None or self.layers is None:
@@ -244,15 +304,16 @@ class CrackDock(Dock):
         centre = np.array(crack.centre)
         cracks = self._cracks[view.stage]
         if view.raw:
-            centre = deformed_position(cracks, centre)
+            centre = deformed_position(cracks.rejecting(()), centre)
         view.go_to(np.rint(centre / cracks.step) * cracks.step)
         self.layers.select(crack.number)
         self._chosen = crack.number
         self._draw_plot()
 
-    def _export_table(self) -> None:
-        path = dialogs.ask_for_file(self, "Export the crack table", "cracks", {".csv": "Table"})
-        self._export(partial(export_crack_table, self._cracks), path)
+    def _export_table(self, totals: bool = False) -> None:
+        name = "crack-totals" if totals else "cracks"
+        path = dialogs.ask_for_file(self, "Export the crack table", name, {".csv": "Table"})
+        self._export(partial(export_crack_table, self._cracks, totals=totals), path)
 
     def _export_plot(self) -> None:
         kinds = {".png": "Picture", ".svg": "Drawing", ".pdf": "Document"}
@@ -276,12 +337,23 @@ class CrackDock(Dock):
             self.status.say(f"Saved {path.name}.")
 
 
-def _context(stages: list[Cracks], result: Result) -> str:
+def _all_rows(cracks: Cracks) -> tuple[CrackRow, ...]:
+    return (*cracks.table, *cracks.rejected)
+
+
+def _context(stages: list[Cracks], index: int, result: Result) -> str:
     """Say what the finding of a single stage does not."""
     notes = []
+    if (cracks := stages[index]) and not math.isnan(cracks.area_density):
+        area, volume = (total([cracks], name)[1][0] for name in ("area_density", "volume_fraction"))
+        notes.append(
+            f"Crack area {rounded_text(area, 2)} {density_unit(cracks.unit)[1]}, "
+            f"volume {rounded_text(volume, 2)}%."
+        )
     if len(stages) > 1:
         first = next((stage for stage in stages if stage), None)
-        notes.append(f"First crack at {first.label}." if first else "No stage has a crack.")
+        none = "All cracks are rejected." if rejected_numbers(stages) else "No stage has a crack."
+        notes.append(f"First crack at {first.label}." if first else none)
     if (step := stages[0].step) > 1:
         notes.append(f"From the 1/{step} preview: refine it for exact figures.")
     if result.refined:

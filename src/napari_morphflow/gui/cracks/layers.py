@@ -1,7 +1,6 @@
 """The layers that show a run's cracks."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -44,7 +43,7 @@ class CrackLayers(QObject):
         self.colour_by = "number"
         self.in_3d = False
         self.job = Job(self)
-        self.job.succeeded.connect(self._show_surface)
+        self.job.succeeded.connect(self._on_meshed)
         self._hidden: list[Layer] = []
         self._covered: Layer | None = None
         view.viewer.dims.events.ndisplay.connect(self._on_ndisplay)
@@ -64,12 +63,10 @@ class CrackLayers(QObject):
     def _draw(self) -> None:
         view, stages = self.view, self.view.cracks or []
         self.in_3d &= any(stages)
-        self.job.cancel()
+        self.job.abandon()
         if self.in_3d:
-            raw, most = view.raw, _MOST_VERTICES // len(stages)
-            meshes = [partial(s.surface, deformed=raw, most_vertices=most) for s in stages]
-            first = view.stages[0]
-            self.job.start(lambda _: ([mesh() for mesh in meshes], wire_frame(first)))
+            # Many cracks take a while, so the stage on view is shown before the others are made.
+            self._mesh([view.stage if stages[view.stage] else _last_cracked(stages)], {})
         else:
             self._leave_3d()
         if stages:
@@ -84,6 +81,25 @@ class CrackLayers(QObject):
             view.layers.remove(MAP)
         self._make_way(any(stages))
         self.drawn.emit()
+
+    def _mesh(self, indices: Sequence[int], made: dict[int, Surface]) -> None:
+        stages, raw, first = self.view.cracks or [], self.view.raw, self.view.stages[0]
+        most = _MOST_VERTICES // len(stages)
+
+        def work(_: object) -> tuple[dict[int, Surface], np.ndarray]:
+            more = {i: stages[i].surface(deformed=raw, most_vertices=most) for i in indices}
+            return made | more, wire_frame(first)
+
+        self.job.start(work)
+
+    def _on_meshed(self, made: tuple[dict[int, Surface], np.ndarray]) -> None:
+        (surfaces, frame), stages = made, self.view.cracks
+        if not (self.in_3d and stages):
+            return
+        if missing := [i for i, stage in enumerate(stages) if stage and i not in surfaces]:
+            self._mesh(missing, surfaces)
+        if any(len(surface.faces) for surface in surfaces.values()):
+            self._show_surface(stages, surfaces, frame)
 
     def _make_way(self, has_cracks: bool) -> None:
         """Hide the strain while there are cracks: it is brightest just where they are drawn."""
@@ -118,14 +134,14 @@ class CrackLayers(QObject):
             self._hidden.append(layer)
         return layer
 
-    def _show_surface(self, made: tuple[list[Surface], np.ndarray]) -> None:
-        view, stages, (surfaces, frame) = self.view, self.view.cracks, made
-        if not (self.in_3d and stages and any(len(surface.faces) for surface in surfaces)):
-            return
+    def _show_surface(
+        self, stages: Sequence[Cracks], by_stage: dict[int, Surface], frame: np.ndarray
+    ) -> None:
+        view, surfaces = self.view, list(by_stage.values())
         shown = "sliding" if self.colour_by == "sliding" else "opening"
         firsts = np.cumsum([0, *(len(surface.vertices) for surface in surfaces)])
         data = (
-            np.concatenate([view.with_stage(s.vertices, i) for i, s in enumerate(surfaces)]),
+            np.concatenate([view.with_stage(s.vertices, i) for i, s in by_stage.items()]),
             np.concatenate([s.faces + firsts[i] for i, s in enumerate(surfaces)]),
             np.concatenate([getattr(surface, shown) for surface in surfaces]),
         )
@@ -174,6 +190,10 @@ class CrackLayers(QObject):
     def _on_ndisplay(self) -> None:
         if self.view.viewer.dims.ndisplay == 2 and self._hidden:
             self.choose(self.colour_by, in_3d=False)
+
+
+def _last_cracked(stages: Sequence[Cracks]) -> int:
+    return max(index for index, stage in enumerate(stages) if stage)
 
 
 def _from_above(dims: Dims) -> tuple[tuple[float, ...], tuple[float, ...]]:

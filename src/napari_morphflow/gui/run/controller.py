@@ -21,7 +21,9 @@ from napari_morphflow.gui.view.state import Pose, restore, state_of
 from napari_morphflow.gui.worker import Job, Work
 from napari_morphflow.io.store.folder import UnfinishedRun
 from napari_morphflow.io.volume import Volume
+from napari_morphflow.pipeline.cracks import Cracks
 from napari_morphflow.pipeline.levels import level_of, step_of
+from napari_morphflow.pipeline.rejections import rejected_numbers, search_again
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.saved.records import with_scans
 from napari_morphflow.pipeline.saved.run import SavedRun, open_run, save, scans_among
@@ -149,7 +151,22 @@ class Controller(QObject):
                 rescale(layer, before, size)
         if is_its_scan:
             view.placement = after
-            view.set_stages([_with_voxel_size(stage, size) for stage in view.stages])
+            self._replace_stages([_with_voxel_size(stage, size) for stage in view.stages])
+
+    def _replace_stages(self, stages: list[Result]) -> None:
+        """Show changed stages. If cracks were rejected, search at once, to keep that work."""
+        view, earlier = self.view, self.view.cracks or self.view.outdated_cracks
+        view.set_stages(stages)
+        if not rejected_numbers(earlier):
+            return
+        view.outdated_cracks = earlier
+
+        def found(searched: tuple[list[Cracks], str]) -> None:
+            if view.stages == stages:
+                view.cracks, note = searched
+                self.said.emit(f"Found the cracks again. {note}")
+
+        self._start(lambda _: search_again(stages, earlier, earlier[0].sensitivity), found)
 
     def show(self, stages: Sequence[Result], axis: int) -> None:
         """Show results that a script has computed, in slices along `axis`."""
@@ -215,7 +232,7 @@ class Controller(QObject):
         self.measured.emit()
 
     def _on_refined(self, stages: list[Result]) -> None:
-        self.view.set_stages(stages)
+        self._replace_stages(stages)
         self.maps.choose(step=None)
         self.said.emit("Refined.")
 
@@ -235,10 +252,13 @@ class Controller(QObject):
         pairs = zip(view.stages, run.stages, strict=False)
         stages = [with_scans(own, found.reference, found.deformed) for own, found in pairs]
         size = size or stages[0].voxel_size
-        cracks = view.cracks if size == stages[0].voxel_size else None
         if size != view.placement.voxel_size:
             view.placement = Placement.of_voxel_size(size)
-        view.set_stages([_with_voxel_size(stage, size) for stage in stages], cracks)
+        resized = [_with_voxel_size(stage, size) for stage in stages]
+        if size == stages[0].voxel_size:
+            view.set_stages(resized, view.cracks)
+        else:
+            self._replace_stages(resized)
         self.opened.emit()
         self.said.emit("Some scans are not there." if run.missing_scans else "Found the scans.")
 

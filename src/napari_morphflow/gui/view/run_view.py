@@ -42,6 +42,8 @@ class RunView(QObject):
         scanlines: The lines that are saved with the run. The scanline dock keeps them current.
         state: What else is saved with the run: JSON values, under one key for each dock.
         kept: Other runs, whose curves are compared with this one's.
+        outdated_cracks: Those from before the stages changed, until a new search has taken over
+            their rejections.
         path: Where the run was last saved or opened.
         layers: The layers of the run, each under a key.
     """
@@ -64,6 +66,7 @@ class RunView(QObject):
         self.state: dict[str, Any] = {}
         self.layers = LayerSet(self.viewer, {METADATA_KEY: _Link(self)})
         self.kept: list[KeptRun] = []
+        self.outdated_cracks: list[Cracks] = []
         self.path: Path | None = None
         self._saved: tuple[Any, ...] = ()
         self._cracks: list[Cracks] | None = None
@@ -74,7 +77,7 @@ class RunView(QObject):
     def begin(self, placement: Placement, has_stage_axis: bool) -> None:
         """Forget the last run."""
         self.placement, self.has_stage_axis = placement, has_stage_axis
-        self.path = None
+        self.path, self.outdated_cracks = None, []
         self.set_stages([])
 
     def set_stages(self, stages: Sequence[Result], cracks: Sequence[Cracks] | None = None) -> None:
@@ -109,6 +112,8 @@ class RunView(QObject):
     @cracks.setter
     def cracks(self, cracks: Sequence[Cracks] | None) -> None:
         self._cracks = None if cracks is None else list(cracks)
+        if cracks:
+            self.outdated_cracks = []
         self.cracks_changed.emit()
 
     @property

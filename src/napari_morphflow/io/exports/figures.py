@@ -64,17 +64,37 @@ def growth_figure(
     stages: Sequence[str] | Sequence[float],
     title: str,
     load_unit: str = "",
+    errors: Sequence[Sequence[float]] = (),
 ) -> Figure:
-    """Plot a figure of each crack against the loads, or against the names of the stages."""
+    """Plot a figure of each crack against the loads, or against the names of the stages.
+
+    `errors` holds the half lengths of each curve's error bars.
+    """
     figure, axes = _plot()
     named = isinstance(stages[0], str)
     places = np.arange(len(stages)) if named else np.array(stages)
     for values in curves.values():
         axes.plot(places, values, "o-", linewidth=1.2, markersize=4)
     _legend(axes, list(curves))
+    for line, values, error in zip(list(axes.lines), curves.values(), errors, strict=False):
+        axes.errorbar(places, values, error, fmt="none", ecolor=line.get_color(), capsize=3)
     if named:
         axes.set_xticks(places, [plain(str(stage)) for stage in stages], rotation=30, ha="right")
     axes.set(xlabel="" if named else plain(load_title(load_unit)), ylabel=title)
+    return figure
+
+
+def histogram_figure(
+    edges: np.ndarray, heights: Sequence[np.ndarray], names: Sequence[str], titles: tuple[str, str]
+) -> Figure:
+    """Plot the outline of one histogram for each name, from light to dark."""
+    figure, axes = _plot()
+    colours = matplotlib.colormaps["viridis"](np.linspace(0.85, 0, len(heights)))
+    for values, colour in zip(heights, colours, strict=True):
+        axes.plot(np.repeat(edges, 2), np.pad(np.repeat(values, 2), 1), color=colour, linewidth=1.4)
+    if any(names):
+        _legend(axes, names)
+    axes.set(xlabel=titles[0], ylabel=titles[1])
     return figure
 
 

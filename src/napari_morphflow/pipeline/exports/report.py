@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
-from typing import Any
 
 import numpy as np
 
@@ -11,10 +10,7 @@ from napari_morphflow.analysis.scanline import Scanline, line_length
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.monitor import Monitor, phase, report, watched_by
 from napari_morphflow.io.atomic import PathLike, checked_suffix, new_file
-from napari_morphflow.io.exports.figures import (
-    data_url,
-    growth_figure,
-)
+from napari_morphflow.io.exports.figures import data_url
 from napari_morphflow.io.exports.report import Chapter, Picture, Table, write_report
 from napari_morphflow.io.exports.surface_figures import sheets_along, sheets_in_3d
 from napari_morphflow.io.loads import FORCES, load_text, load_title
@@ -22,8 +18,14 @@ from napari_morphflow.io.store.folder import program_version
 from napari_morphflow.pipeline.cracks import Cracks, track_cracks
 from napari_morphflow.pipeline.curves import gauge_curve, strain_curve
 from napari_morphflow.pipeline.exports import verdict
-from napari_morphflow.pipeline.exports.crack_growth import growth, jump_limits, loads_of
-from napari_morphflow.pipeline.exports.crack_table import crack_columns
+from napari_morphflow.pipeline.exports.crack_growth import (
+    HISTOGRAM,
+    crack_figure,
+    jump_limits,
+    loads_of,
+)
+from napari_morphflow.pipeline.exports.crack_table import Column, crack_columns, further_columns
+from napari_morphflow.pipeline.exports.crack_totals import TOTALS, total
 from napari_morphflow.pipeline.exports.curves import curves_figure, have_loads
 from napari_morphflow.pipeline.exports.pictures import (
     centre_of_interest,
@@ -109,6 +111,7 @@ def export_report(
         with phase(0.3, 0.5, "Drawing"):
             limits = map_limits(stages)
             chapters = [_verdict(stages, found), _cracks(stages, found)]
+            chapters += [_growth(found), _totals(found)] if any(found) else []
         with phase(0.5, 0.8, "Drawing"):
             chapters += [_curves(stages, lines, parts, area), _strain(stages, found, limits)]
             chapters += [_scanlines(stages, lines, limits)] if lines else []
@@ -130,22 +133,17 @@ def _verdict(stages: Sequence[Result], found: Sequence[Cracks]) -> Chapter:
 
 
 def _cracks(stages: Sequence[Result], found: Sequence[Cracks]) -> Chapter:
-    columns = [column for column in crack_columns(found[0].unit) if not column.is_detail]
-    header = ["Stage", load_title(found[0].load_unit)]
-    header += [column.title[0].upper() + column.title[1:] for column in columns]
-    rows = [
-        [cracks.label, load_text(cracks.load), *(column.value(row) for column in columns)]
-        for cracks in found
-        for row in sorted(cracks.table, key=lambda row: -row.area)[:_MOST_ROWS]
-    ]
-    shown = [i for i in range(len(header)) if any(row[i] not in (None, "") for row in rows)]
-    table = Table([header[i] for i in shown], [[row[i] for i in shown] for row in rows])
+    columns = crack_columns(found[0].unit)
+    # The uncertainty stands beside the mean opening.
+    columns.insert(4, further_columns(found[0].unit)[0])
+    table = _crack_table(found, columns)
     chapter = Chapter("Cracks", findings=[cracks.summary for cracks in found], tables=[table])
-    if rows:
+    if table.rows:
         chapter.pictures += _crack_pictures(stages, found)
         chapter.notes.append(
             "Opening is the jump of the displacement along the crack's normal, and sliding is the "
-            "rest of it. Tilt is the angle between the crack and the z slices."
+            "rest of it. Tilt is the angle between the crack and the z slices. About 95% of true "
+            "mean openings lie within twice the uncertainty."
         )
     if any(len(cracks) > _MOST_ROWS for cracks in found):
         chapter.notes.append(
@@ -154,23 +152,65 @@ def _cracks(stages: Sequence[Result], found: Sequence[Cracks]) -> Chapter:
     return chapter
 
 
+def _crack_table(found: Sequence[Cracks], columns: Sequence[Column]) -> Table:
+    columns = [column for column in columns if not column.is_detail]
+    header = ["Stage", load_title(found[0].load_unit)]
+    header += [column.title[0].upper() + column.title[1:] for column in columns]
+    rows = [
+        [cracks.label, load_text(cracks.load), *(column.value(row) for column in columns)]
+        for cracks in found
+        for row in sorted(cracks.table, key=lambda row: -row.area)[:_MOST_ROWS]
+    ]
+    shown = [i for i in range(len(header)) if any(row[i] not in (None, "") for row in rows)]
+    return Table([header[i] for i in shown], [[row[i] for i in shown] for row in rows])
+
+
+def _growth(found: Sequence[Cracks]) -> Chapter:
+    number, further = crack_columns(found[0].unit)[0], further_columns(found[0].unit)[1:]
+    chapter = Chapter("Crack growth", tables=[_crack_table(found, [number, *further])])
+    chapter.notes.append(
+        "The front is a crack's edge in whole material. The witnesses are what showed the crack: "
+        "a jump of the displacement, and a dark sheet in the scan. It touches the cracks that it "
+        "joins. Its parents are earlier cracks that it has taken in or has split off from."
+    )
+    if len(found) > 1:
+        chapter.pictures += [
+            _plot(found, "mean_opening", "The largest cracks. Bars are twice the uncertainty."),
+            _plot(found, "length", "The length of the largest cracks."),
+        ]
+    return chapter
+
+
+def _totals(found: Sequence[Cracks]) -> Chapter:
+    columns = dict(total(found, name) for name in TOTALS)
+    columns["Searched (%)"] = [100 * cracks.searched_share for cracks in found]
+    rows = [
+        [cracks.label, load_text(cracks.load), *(values[index] for values in columns.values())]
+        for index, cracks in enumerate(found)
+    ]
+    header = ["Stage", load_title(found[0].load_unit), *columns]
+    chapter = Chapter("All cracks together", tables=[Table(header, rows)])
+    chapter.notes.append("Area and volume are divided by the volume that was searched.")
+    if len(found) > 1:
+        chapter.pictures.append(_plot(found, "area_density", "The area of all cracks."))
+    chapter.pictures.append(_plot(found, HISTOGRAM, "How much crack area has each width."))
+    return chapter
+
+
+def _plot(found: Sequence[Cracks], quantity: str, caption: str) -> Picture:
+    return Picture(data_url(crack_figure(found, quantity, loads_of(found) is not None)), caption)
+
+
 def _crack_pictures(stages: Sequence[Result], found: Sequence[Cracks]) -> list[Picture]:
     last = next(cracks for cracks in reversed(found) if len(cracks))
     sheets = sheets_of(last, wire_frame(stages[0]), "opening", jump_limits([last], "opening"))
     axis = int(np.argmax(np.abs(max(last.table, key=lambda row: row.area).normal)))
     seen = f"{stage_title(last)}: the width of the cracks, seen along {'zyx'[axis]}."
     inside = f"{stage_title(last)}: the cracks inside the outline of what was measured."
-    pictures = [
+    return [
         Picture(data_url(sheets_along(sheets, axis)), seen, True),
         Picture(data_url(sheets_in_3d(sheets)), inside, True),
     ]
-    if len(found) > 1:
-        title, curves = growth(found, "largest_opening")
-        places: Any = loads_of(found) or [cracks.label for cracks in found]
-        named = {f"Crack {number}": values for number, values in curves.items()}
-        figure = growth_figure(named, places, title, found[0].load_unit)
-        pictures.append(Picture(data_url(figure), "The opening of the largest cracks."))
-    return pictures
 
 
 def _curves(
@@ -230,7 +270,8 @@ def _scanlines(
         for stage in stages:
             gauge = sampler.gauge(stage, line)
             readings = gauge.opening, gauge.sliding, gauge.elongation, gauge.length
-            rows.append([line.name, stage.label, *readings])
+            axis = "the line" if gauge.normal is None else "the crack's normal"
+            rows.append([line.name, stage.label, *readings, axis])
         marks = np.multiply(line.gauge, line_length(line, stages[0].voxel_size)).tolist()
         start, stop = (", ".join(f"{v:.0f}" for v in end) for end in (line.start, line.stop))
         place = f"{line.name}, from voxel ({start}) to ({stop}) as (z, y, x), width {line.width}."
@@ -242,7 +283,11 @@ def _scanlines(
             Picture(data_url(plot), along, True),
         ]
     figures = [f"{name} ({unit})" for name in ("Opening", "Sliding", "Elongation", "Gauge length")]
-    chapter.tables.append(Table(["Line", "Stage", *figures], rows))
+    chapter.tables.append(Table(["Line", "Stage", *figures, "Opening along"], rows))
+    chapter.notes.append(
+        "Where a line crosses no crack, its opening and sliding are only the jump along the line "
+        "and across it."
+    )
     return chapter
 
 

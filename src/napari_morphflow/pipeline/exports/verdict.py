@@ -1,15 +1,16 @@
 """The findings of a run in plain words: when, where, how wide, how sure, and what to distrust."""
 
 import itertools
+import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from napari_morphflow.analysis.cracks.table import area_unit, length_text, rounded_text
 from napari_morphflow.pipeline.cracks import CrackRow, Cracks
+from napari_morphflow.pipeline.rejections import rejected_numbers
 from napari_morphflow.pipeline.result import Result
-from napari_morphflow.pipeline.stage_names import stage_title
+from napari_morphflow.pipeline.stage_names import bare_finding, stage_title
 from napari_morphflow.pipeline.sureness import sureness
 
 _DRIFT = (
@@ -20,9 +21,12 @@ _DRIFT = (
 
 def headline(stages: Sequence[Result], found: Sequence[Cracks]) -> str:
     first = next((cracks for cracks in found if len(cracks)), None)
+    if first is None and any(cracks.limit == math.inf for cracks in found):
+        return "No crack was seen, but the resolution is too coarse to rule one out."
     if first is None:
         is_partial = stages[0].given_mask is not None or stages[0].refined
-        return f"No crack was found{' in the part that was searched' if is_partial else ''}."
+        besides = ", other than those rejected" if rejected_numbers(found) else ""
+        return f"No crack was found{' in the part that was searched' * bool(is_partial)}{besides}."
     if all(map(_only_closed, first.table)):
         return f"Cracks that were there before the load had closed by {stage_title(first)}."
     return f"The specimen had cracked by {stage_title(first)}."
@@ -33,7 +37,10 @@ def answers(stages: Sequence[Result], found: Sequence[Cracks]) -> list[tuple[str
     cracked = [index for index, cracks in enumerate(found) if len(cracks)]
     sure = ("How sure", _sureness(stages, found))
     if not cracked:
-        return [("Ruled out", f"At {_finding(found[-1])}."), sure]
+        return [
+            ("Ruled out" if found[-1].limit < math.inf else "Seen", f"At {_finding(found[-1])}."),
+            sure,
+        ]
     first, last = cracked[0], found[cracked[-1]]
     largest = max(last.table, key=lambda row: row.area)
     when = f"At {_finding(found[first])}."
@@ -64,6 +71,11 @@ def doubts(stages: Sequence[Result], found: Sequence[Cracks]) -> list[str]:
         )
     if first.refined:
         notes.append("Only the refined parts are at full resolution, and only they were searched.")
+    if rejected := sorted(rejected_numbers(found)):
+        notes.append(
+            "These cracks were rejected by hand, and count in no figure: "
+            f"{', '.join(map(str, rejected))}."
+        )
     if first.given_mask is not None:
         notes.append("Nothing outside the mask was measured or searched. See Scans.")
     if first.voxel_size is None:
@@ -85,7 +97,7 @@ def _only_closed(row: CrackRow) -> bool:
 
 
 def _finding(cracks: Cracks) -> str:
-    text = replace(cracks, label="").summary
+    text = bare_finding(cracks)
     return f"{stage_title(cracks)}: {text[0].lower()}{text[1:]}"
 
 
@@ -107,6 +119,8 @@ def _place(row: CrackRow, cracks: Cracks) -> str:
 
 def _width(row: CrackRow, cracks: Cracks) -> str:
     opening = length_text(abs(row.mean_opening), cracks.unit)
+    if row.opening_uncertainty is not None:
+        opening += f" ± {length_text(2 * row.opening_uncertainty, cracks.unit, 1, up=True)} (95%)"
     return (
         f"At {_finding(cracks)}. On average, crack {row.number} "
         f"{'opened' if row.mean_opening >= 0 else 'closed'} by {opening} and slid by "
@@ -116,7 +130,14 @@ def _width(row: CrackRow, cracks: Cracks) -> str:
 
 def _sureness(stages: Sequence[Result], found: Sequence[Cracks]) -> str:
     unit, threshold = found[-1].unit, max(cracks.threshold for cracks in found)
-    text = f"A jump counts as a crack from {length_text(threshold, unit)}, which the noise sets"
+    text = ""
+    if (limit := max(cracks.limit for cracks in found)) < math.inf:
+        opening = length_text(limit, unit, 1, up=True)
+        text = f"A crack through what was searched is found from an opening of about {opening}. "
+    text += (
+        f"A crack that has not darkened the scan needs a jump of {length_text(threshold, unit)}, "
+        "which the noise sets"
+    )
     if found[0].sensitivity != 1:
         text += f" together with the chosen sensitivity of {found[0].sensitivity:g}"
     jumps = [
