@@ -59,7 +59,7 @@ HALOS = {8: 48, 4: 40, 2: 16}  # voxels around a block that its solve on such ce
 # Noise moves a small cell more easily than a large one, so its edges must be stiffer.
 _ROUNDS = {
     8: Round(1, 100, 0.07, 3, EdgeRule()),
-    4: Round(3, 40, 0.06, 4, EdgeRule()),
+    4: Round(3, 55, 0.04, 4, EdgeRule()),
     2: Round(2, 33, 0.05, 0, EdgeRule(stiffness=2.2), least_change=0.015),
     1: Round(1, 30, 0.08, 0, EdgeRule(stiffness=3.0, residual_scale=3.0, jump_scale=0.3), 0.08),
 }

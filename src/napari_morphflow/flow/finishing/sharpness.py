@@ -20,7 +20,7 @@ from napari_morphflow.multiscale.filters import correlate, gaussian_taps
 _WIDE_TAPS = gaussian_taps(2.0)  # less smoothing would let the noisier scan pass for the sharper
 _ALIKE = 20  # samples, two voxels apart, that share their noise after that smoothing
 _OUTLIER = 3.0  # standard deviations; a new crack would pass for sharpness too
-_LEAST, _MOST = 0.12, 9.0  # voxels²
+_LEAST, _MOST = 0.15, 9.0  # voxels²
 _SIGNIFICANT = 3.0  # standard errors
 _BLOCKS = 12
 

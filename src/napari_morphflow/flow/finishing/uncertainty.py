@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.parallel import each, kernel
-from napari_morphflow.core.sheets import DarkSheets
+from napari_morphflow.core.sheets import SHEET_STEP, DarkSheets
 from napari_morphflow.flow.finishing.data_term import EDGE_ERROR, OUTLIER
 from napari_morphflow.flow.finishing.grid import Grid, differences
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
@@ -27,7 +27,8 @@ _POOLED_BOXES = 90.0  # over which the solver averages the noise
 _SMOOTHED_AWAY = 2.2  # the boxes average part of what was smoothed away, too
 _AT_BORDERS = 0.035  # the share of its noise that a box has in common with the next
 _BEND_LENGTH = 3.8  # voxels: the cells miss a curved field by its curvature times this, squared
-_FLOOR = 0.007  # voxels; interpolation and the matching of greys leave this much
+_BESIDE_CRACK = 0.05  # of its width up to a voxel, as the darkened greys there are not used
+_FLOOR = 0.008  # voxels; interpolation and the matching of greys leave this much
 _NO_MATCH = 0.35  # a correlation that the solver reaches by fitting noise alone
 _UNKNOWN = 2.0  # voxels: the error where there is no texture or no match
 
@@ -53,14 +54,17 @@ def expected_error(
     each(add, whole.split([max(size, grid.cell) for size in _BLOCK]), reporting=True)
     # The misfit at a crack's faces says nothing of the boxes around it.
     cracks = sheets.selected(np.isnan(sheets.opening))
+    opened = np.zeros(sums.shape[1:], np.float32)
     for side in (-0.3, 0.3):
         near = np.clip(
             cracks.position / edge + side * cracks.normal, 0, np.subtract(sums.shape[1:], 1)
         )
         sums[_FORCE][:, *near.astype(int).T] = 0
+        np.add.at(opened, tuple(near.astype(int).T), np.minimum(np.abs(cracks.width), 1) / 2)
     square = _square_error(sums, graininess) * pair.step**2
     centre = (edge - pair.step) / 2
     bend = resample(_curvature(grid), centre / grid.cell, edge / grid.cell, square.shape)
+    square += (_BESIDE_CRACK * opened * (SHEET_STEP / edge) ** 2) ** 2
     square += _FLOOR**2 + (_BEND_LENGTH**2 * bend) ** 2
     return np.minimum(np.sqrt(square), _UNKNOWN * pair.step).astype(np.float32), edge
 
