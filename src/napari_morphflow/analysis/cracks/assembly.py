@@ -34,11 +34,12 @@ def assemble(
     They are numbered from the largest. `bulk` is the field's typical gradient in voxels per sample,
     and `edges` a voxel's edges.
     """
+    jumps = _without_doubles(jumps, field, diagnosis)
     if not len(jumps.axis):
         return Points.none()
     step = field.step
     least_points = max(_LEAST_AREA / step**2, _LEAST_POINTS)
-    jumps = _without_ripples(_without_doubles(jumps, field, diagnosis), field, least_points)
+    jumps = _without_ripples(jumps, field, least_points)
     sheet, normal = Cells(jumps.position, field.reach).sheets(least_points / field.reach**2)
     needed = np.full(len(sheet), threshold)
     if diagnosis is not None:
@@ -95,7 +96,7 @@ def assemble(
 
 def _without_doubles(jumps: Jumps, field: SearchedField, diagnosis: Diagnosis | None) -> Jumps:
     """Drop the jumps that lie on a dark sheet, unless they say more than the sheet does."""
-    if diagnosis is None:
+    if diagnosis is None or not len(jumps.axis):
         return jumps
     dark, sheets = jumps.is_dark, diagnosis.sheets
     reach = max(_SAME_CRACK / field.step, 1.5)

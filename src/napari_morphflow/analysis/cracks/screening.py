@@ -29,7 +29,7 @@ class Screening:
     def __init__(self, field: SearchedField) -> None:
         self._field = field
         self._stride = 2 * field.reach
-        thinned, self._mask = self._read_thinned()
+        thinned, self._mask, self._counted = self._read_thinned()
         self.bulk = np.zeros((3, 3), np.float32)
         self._jumps = np.zeros((3, *self._mask.shape), np.float32)
         self._measured = np.zeros(self._jumps.shape, bool)
@@ -38,7 +38,7 @@ class Screening:
     @property
     def volume(self) -> float:
         """The number of voxels that were searched."""
-        return float(self._mask.mean() * np.prod(self._field.grid) * self._field.step**3)
+        return float(self._counted * self._field.step**3)
 
     def noise(self) -> float:
         """Return the RMS of the apparent jumps away from cracks, in voxels."""
@@ -67,20 +67,22 @@ class Screening:
                 boxes.append(tight.scaled(self._stride).clipped(self._field.grid))
         return boxes
 
-    def _read_thinned(self) -> tuple[np.ndarray, np.ndarray]:
+    def _read_thinned(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """Return every few samples of the field and of its mask, and the number of all measured."""
         field = self._field
         kept: Any = (..., *[slice(None, None, self._stride)] * 3)
         mask = np.empty(grid_shape(field.grid, self._stride), bool)
         thinned = np.zeros((3, *mask.shape), np.float32)
 
-        def read(block: Box) -> None:
+        def read(block: Box) -> int:
             target: Any = (..., *block.sampled(self._stride).slices)
-            mask[target] = lazy.read(field.mask, block)[kept]
+            measured = lazy.read(field.mask, block)
+            mask[target] = measured[kept]
             if mask[target].any():
                 thinned[target] = lazy.read(field.displacement, block)[kept]
+            return int(np.count_nonzero(measured))
 
-        each_with_progress(read, Box.whole(field.grid).split(_READ_EDGE))
-        return thinned, mask
+        return thinned, mask, sum(each_with_progress(read, Box.whole(field.grid).split(_READ_EDGE)))
 
     def _look_along(self, axis: int, thinned: np.ndarray) -> None:
         mask = np.moveaxis(self._mask, axis, 0)

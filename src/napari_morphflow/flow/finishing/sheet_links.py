@@ -14,7 +14,7 @@ _LEAST_POINTS = 12  # that are clear; fewer would let in the rims of pores
 _SMEAR, _SMEAR_SHARE = 4.5, 0.2
 _ALIGNED, _ASKEW_SHARE = 0.85, 0.6  # the share, if the cosine between the normals is lower
 _LEAST_SLANT = 0.45  # the cosine between a point's normal and its line
-_HALO_SHARE, _LARGEST_HALO = 0.25, 400  # of a neighbouring sheet's width; and points
+_HALO_SHARE, _LARGEST_HALO = 0.25, 400  # of a neighbouring sheet's largest width; and points
 
 
 def linked_into_sheets(points: DarkSheets, clear: float) -> DarkSheets:
@@ -63,7 +63,8 @@ def _without_halos(points: DarkSheets) -> DarkSheets:
     sizes = np.maximum(np.bincount(points.number), 1)
     if (sizes[points.number] >= _LARGEST_HALO).all():
         return points
-    widths = np.bincount(points.number, points.width) / sizes
+    widths = np.zeros(len(sizes))
+    np.maximum.at(widths, points.number, points.width)
     small = points.selected(sizes[points.number] < _LARGEST_HALO)
     near = KDTree(small.position).sparse_distance_matrix(
         KDTree(points.position), 2 * _SMEAR, output_type="ndarray"

@@ -24,6 +24,9 @@ _RADII = 2.5  # how far the motion is followed, in radii of the crack
 _FACES = 3.0  # voxels from the sheet, within which its darkness biases the greys
 _CORE = 1.0  # voxels; each point stands for a patch, so its field is not singular
 _PRIOR_SPREAD = 0.15  # of the opening over the dark width, before the greys are asked
+_SHAPE_SPREAD = 0.5  # of the amplitude that the greys give, as it hangs on how the material yields
+_RIM = 0.25  # of the largest width; what is thinner has been smeared past the front
+_OPENING_ERROR = 0.3  # of a point's opening, mostly from that smear
 _MODEL_ERROR = 1.6  # on the fit's standard error, since no real crack is perfectly elastic
 # A sheet this dark, in standard deviations, is a crack unless the greys around it deny that it has
 # opened. A fainter one, or one that may be the scanner's, must have opened by so many
@@ -62,10 +65,11 @@ def fit_small_cracks(
             is_crack = measured > min(WIDTH_TO_OPENING / 3, max(WIDTH_TO_OPENING - 2.5 * spread, 0))
         else:
             is_crack = measured > max(WIDTH_TO_OPENING / 3, _CONFIRMED * spread)
-        share = _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + spread**2)
-        amplitude = WIDTH_TO_OPENING * (1 - share) + share * measured
-        opening[members] = sheets.width[members] * amplitude * is_crack
-        error[members] = sheets.width[members] * _PRIOR_SPREAD * (1 - share) ** 0.5
+        share = _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + spread**2 + _SHAPE_SPREAD**2)
+        width = sheets.width[members]
+        fitted = width * (WIDTH_TO_OPENING * (1 - share) + share * measured)
+        opening[members] = fitted * (is_crack & (width > _RIM * width.max()))
+        error[members] = _OPENING_ERROR * fitted
     return sheets._replace(opening=opening, error=error)
 
 
@@ -115,9 +119,11 @@ def _present_opening(grid: Grid, crack: DarkSheets) -> float:
     crack = crack.within(grid.box)
     if not len(crack.width):
         return 0.0
-    near, far = max(_FACES, grid.cell), 2 * _reach(crack)
-    close, bulk = (grid.parting(crack.position, crack.normal, away) for away in (near, far))
-    return float(np.mean(close - bulk * near / far))
+    near, away = max(_FACES, grid.cell), np.linspace(0.5, 2, 7) * _reach(crack)
+    close, *far = (grid.parting(crack.position, crack.normal, d) for d in (near, *away))
+    # The median, since another crack may lie within reach.
+    stretch = np.median(np.diff(far, axis=0) / np.diff(away)[:, None])
+    return float(np.mean(close) - near * stretch)
 
 
 def _amplitude(

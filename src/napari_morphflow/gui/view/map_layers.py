@@ -89,6 +89,8 @@ class MapLayers(QObject):
                 self._reveal = False
             if is_new and key == "scan":
                 _sink(layer, view.viewer.layers)
+        if not isalive(self):
+            return
         self.drawn.emit()
         if self._behind:
             self.refresh()
