@@ -140,7 +140,7 @@ def test_a_whole_test_is_run_from_its_folder(command, folder, out, tmp_path):
     assert command("run", test / "*.npy", "-o", out, *options)[0] == 0
     assert command("export", out, tmp_path / "cracks.csv")[0] == 0
     header, whole, cracked = (tmp_path / "cracks.csv").read_text("utf-8-sig").splitlines()
-    assert header.startswith("stage,load (N),crack,first stage,area (voxels²)")
+    assert header.startswith("stage,load,crack,first stage,area (voxels²)")
     assert whole.startswith("Stage 1,480.5,,") and "No crack wider" in whole
     assert cracked.startswith("Stage 2,990,1,")
 

@@ -50,6 +50,7 @@ def test_each_microcrack_has_its_size_opening_and_front(micro):
         assert row.front == pytest.approx(2 * np.pi * true.radius, rel=0.3)
         assert row.volume == pytest.approx(2 / 3 * np.pi * true.radius**2 * true.opening, rel=0.25)
         assert row.widest == pytest.approx(true.opening, abs=0.12)
+        assert abs(row.mean_opening - 2 / 3 * true.opening) < 2 * row.opening_uncertainty < 0.15
         assert (row.witnesses, row.joins) == (("jump", "dark sheet"), ())
     specimen = np.pi * (0.43 * 96) ** 2 * 96
     volume = sum(2 / 3 * np.pi * c.radius**2 * c.opening for c in SMALL)
@@ -69,6 +70,20 @@ def test_the_field_shows_microcracks_and_a_saved_preview_keeps_them(micro, tmp_p
     preview = mf.load(tmp_path / "run.zarr")
     assert preview.reference is None and preview.step == 4
     assert len(mf.find_cracks(preview)) == len(SMALL)
+
+
+def test_microcracks_beside_a_wide_crack_are_kept():
+    _, result = solved(cracks=[Crack(opening=2.8, roughness=1)], microcracks=SMALL)
+    assert len(mf.find_cracks(result)) == 1 + len(SMALL)
+
+
+def test_jumps_that_all_lie_on_a_false_sheet_leave_no_crack(branched):
+    result = branched[1]
+    sheets = result.diagnosis.sheets
+    wide = sheets._replace(width=0 * sheets.width + 5, opening=0 * sheets.width)
+    assert (
+        len(mf.find_cracks(replace(result, diagnosis=replace(result.diagnosis, sheets=wide)))) == 0
+    )
 
 
 def test_a_branch_is_a_crack_of_its_own(branched):

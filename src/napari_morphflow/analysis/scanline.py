@@ -73,7 +73,18 @@ class Scanline:
             object.__setattr__(self, name, value)
 
     def replace(self, **changes: Any) -> Self:
-        """Return a copy with some attributes changed."""
+        """Return a copy with some attributes changed.
+
+        Parameters
+        ----------
+        **changes
+            Any of the constructor's arguments.
+
+        Returns
+        -------
+        Scanline
+            The changed copy.
+        """
         return dataclasses.replace(self, **changes)
 
     def to_dict(self) -> dict[str, Any]:

@@ -60,6 +60,16 @@ def sample_series(size: int = _FULL_SIZE) -> SampleSeries:
     It is whole at the first load, and has five microcracks at the second. At the third, two of them
     have grown into one crack. At the fourth that crack runs through and has a branch, and the
     other microcracks have shut.
+
+    Parameters
+    ----------
+    size : int
+        The edge of the scans, in voxels.
+
+    Returns
+    -------
+    SampleSeries
+        Its `scans` are the reference and the stages; `labels` and `loads`, in N, name the stages.
     """
     unloaded = Scene((size,) * 3, seed=7, in_air=True)
     on_the_path, elsewhere = _microcracks(unloaded)

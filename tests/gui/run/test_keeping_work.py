@@ -84,8 +84,10 @@ def test_names_typed_after_a_run_reach_the_plot_and_the_exports(
     answers.path = tmp_path / "cracks.csv"
     user.click(cracks.table_button)
     with answers.path.open(encoding="utf-8-sig") as file:
-        rows = [(r["stage"], r["load (kN)"], r["first stage"]) for r in csv.DictReader(file)]
-    assert rows == [("first", "0.5", "first"), ("scan2", "2", "first")]
+        rows = [
+            (r["stage"], r["load"] + r["load unit"], r["first stage"]) for r in csv.DictReader(file)
+        ]
+    assert rows == [("first", "0.5kN", "first"), ("scan2", "2kN", "first")]
 
 
 def test_a_second_run_leaves_lines_and_kept_maps_on_view(user, viewer, scans):

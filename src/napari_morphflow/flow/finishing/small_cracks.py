@@ -24,14 +24,14 @@ _RADII = 2.5  # how far the motion is followed, in radii of the crack
 _FACES = 3.0  # voxels from the sheet, within which its darkness biases the greys
 _CORE = 1.0  # voxels; each point stands for a patch, so its field is not singular
 _PRIOR_SPREAD = 0.15  # of the opening over the dark width, before the greys are asked
-_SHAPE_SPREAD = 0.5  # of the amplitude that the greys give, as it hangs on how the material yields
+_SHAPE_SPREAD = 0.35  # of the amplitude that the greys give, as it hangs on how the material yields
 _RIM = 0.25  # of the largest width; what is thinner has been smeared past the front
 _OPENING_ERROR = 0.3  # of a point's opening, mostly from that smear
 _MODEL_ERROR = 1.6  # on the fit's standard error, since no real crack is perfectly elastic
 # A sheet this dark, in standard deviations, is a crack unless the greys around it deny that it has
-# opened. A fainter one, or one that may be the scanner's, must have opened by so many
-# standard errors.
-_CLEAR_SHEET, _CONFIRMED = 18.0, 4.0
+# opened. If it may be the scanner's, it must be likely to have opened; if fainter, sure to have.
+_CLEAR_SHEET = 18.0
+_LIKELY, _CONFIRMED = 2.5, 4.0  # standard errors
 
 
 def small_sheets(sheets: DarkSheets) -> np.ndarray:
@@ -61,10 +61,14 @@ def fit_small_cracks(
     for members, (measured, spread) in zip(groups, each(fit, groups), strict=True):
         spread *= _MODEL_ERROR
         darkness = np.quantile(sheets.significance[members], 0.9)
-        if darkness > _CLEAR_SHEET and doubtful[members].mean() < 0.5:
-            is_crack = measured > min(WIDTH_TO_OPENING / 3, max(WIDTH_TO_OPENING - 2.5 * spread, 0))
+        least = WIDTH_TO_OPENING / 4
+        if darkness < _CLEAR_SHEET:
+            is_crack = measured > max(least, _CONFIRMED * spread)
+        elif doubtful[members].mean() > 0.5:
+            is_crack = measured > max(least, _LIKELY * spread)
         else:
-            is_crack = measured > max(WIDTH_TO_OPENING / 3, _CONFIRMED * spread)
+            denied = WIDTH_TO_OPENING - _LIKELY * np.hypot(spread, _SHAPE_SPREAD)
+            is_crack = measured > np.clip(denied, 0, least)
         share = _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + spread**2 + _SHAPE_SPREAD**2)
         width = sheets.width[members]
         fitted = width * (WIDTH_TO_OPENING * (1 - share) + share * measured)
@@ -123,7 +127,7 @@ def _present_opening(grid: Grid, crack: DarkSheets) -> float:
     close, *far = (grid.parting(crack.position, crack.normal, d) for d in (near, *away))
     # The median, since another crack may lie within reach.
     stretch = np.median(np.diff(far, axis=0) / np.diff(away)[:, None])
-    return float(np.mean(close) - near * stretch)
+    return max(float(np.mean(close) - near * stretch), 0.0)
 
 
 def _amplitude(

@@ -8,6 +8,7 @@ from scipy import ndimage as ndi
 
 from napari_morphflow.analysis.diagnosis import Diagnosis
 from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.monitor import silenced
 from napari_morphflow.core.sampling import linear_at
 from napari_morphflow.flow.finishing.bands import BAND_CELL, broad_ridges
 from napari_morphflow.flow.finishing.calibration import Calibration, calibrate
@@ -17,7 +18,7 @@ from napari_morphflow.flow.finishing.gaps import place_gaps
 from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.flow.finishing.sheet_search import find_sheets
-from napari_morphflow.flow.finishing.small_cracks import fit_small_cracks
+from napari_morphflow.flow.finishing.small_cracks import fit_small_cracks, small_sheets
 from napari_morphflow.flow.finishing.uncertainty import expected_error
 from napari_morphflow.multiscale.filters import resample
 
@@ -38,6 +39,12 @@ def with_sheets(
     sheets, thinnest = find_sheets(pair, grid, air, boxes)
     sheets = place_gaps(pair, grid, sheets)
     doubtful = stands_still(pair, grid, sheets)
+    is_small = small_sheets(sheets)
+    if is_small.any() and not (is_small | doubtful).all():
+        # The first field ramps across the large cracks, which would spoil the fit of the small.
+        large = replace(finisher, sheets=sheets.selected(~(is_small | doubtful)))
+        with silenced():
+            grid = large.relax(grid, grid.cell)
     sheets = fit_small_cracks(pair, grid, sheets, doubtful, finisher.calibration.force_variance)
     return replace(finisher, sheets=sheets), thinnest
 

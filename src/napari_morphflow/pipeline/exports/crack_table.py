@@ -91,10 +91,18 @@ def crack_table(cracks: Cracks | Sequence[Cracks]) -> tuple[list[str], list[list
         finding = bare_finding(stage)
         for row in stage.table or [None]:
             rows.append(
-                [stage.label, stage.load, *cells(first, row), finding, *cells(further, row)]
+                [
+                    stage.label,
+                    stage.load,
+                    *cells(first, row),
+                    finding,
+                    *cells(further, row),
+                    stage.load_unit,
+                ]
             )
     titles = [*(c.title for c in first), "finding", *(c.title for c in further)]
-    return [*_stage_titles(stages), *titles], rows
+    # Scripts look for "load", so its unit has a column of its own.
+    return ["stage", "load", *titles, "load unit"], rows
 
 
 def totals_table(cracks: Cracks | Sequence[Cracks]) -> tuple[list[str], list[list[object]]]:
