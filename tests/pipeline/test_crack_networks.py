@@ -3,6 +3,7 @@
 import json
 import re
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from scipy import ndimage as ndi
 
 import napari_morphflow as mf
 from napari_morphflow.analysis.cracks.tracking import numbered
-from napari_morphflow.synthetic import Crack, Microcrack, make_pair, score
+from napari_morphflow.synthetic import Crack, Microcrack, make_pair, scene, score
 
 MOTION = {"shift": (0.8, -1.2, 0.4), "strain": 0.001, "in_air": True}
 SMALL = [
@@ -77,13 +78,34 @@ def test_microcracks_beside_a_wide_crack_are_kept():
     assert len(mf.find_cracks(result)) == 1 + len(SMALL)
 
 
-def test_jumps_that_all_lie_on_a_false_sheet_leave_no_crack(branched):
-    result = branched[1]
+def test_jumps_that_all_lie_on_a_false_sheet_leave_no_crack():
+    _, result = solved(48, cracks=[Crack(opening=0.15, roughness=0)], in_air=False, noise=0.005)
     sheets = result.diagnosis.sheets
-    wide = sheets._replace(width=0 * sheets.width + 5, opening=0 * sheets.width)
+    false = sheets._replace(width=0 * sheets.width + 1, opening=0 * sheets.width)
+    assert len(mf.find_cracks(result)) == 1
     assert (
-        len(mf.find_cracks(replace(result, diagnosis=replace(result.diagnosis, sheets=wide)))) == 0
+        len(mf.find_cracks(replace(result, diagnosis=replace(result.diagnosis, sheets=false)))) == 0
     )
+
+
+@pytest.mark.parametrize("filling", [0.1, 0.35])
+@pytest.mark.parametrize(
+    ("settings", "opening"),
+    [({"cracks": [Crack(opening=0.3)]}, 0.3), ({"microcracks": SMALL}, 0.4)],
+    ids=["through", "small"],
+)
+def test_a_scan_without_air_has_its_cracks_too(settings, opening, filling, monkeypatch):
+    """The grey of air is then unknown, or the cracks hold something brighter."""
+    smooth = ndi.gaussian_filter(np.random.default_rng(0).standard_normal((140,) * 3), 1.3)
+    greys = (0.55 + 0.04 * smooth / smooth.std()).astype(np.float32)
+    dense = SimpleNamespace(at=lambda points: ndi.map_coordinates(greys, points + 70, order=1))
+    monkeypatch.setattr(scene, "material", lambda *_: dense)
+    monkeypatch.setattr(scene, "AIR", filling)
+    _, result = solved(in_air=False, noise=0.008, **settings)
+    rows = mf.find_cracks(result).table
+    assert len(rows) == len(*settings.values())
+    for row in rows:
+        assert abs(row.mean_opening - opening) < 2 * row.opening_uncertainty < opening
 
 
 def test_a_branch_is_a_crack_of_its_own(branched):

@@ -14,6 +14,7 @@ _LEAST_AREA = 100  # in voxels², and never less than:
 _LEAST_POINTS = 12
 _FAINT_AREA = 15  # a crack that only just passes the threshold must be this many times as large
 _LEAST_DARK_AREA = 50  # in voxels²
+_FREE_NOISE = 0.2  # in voxels: the most by which a field that was cut in vain jumps
 _SAME_CRACK = 2.0  # in voxels
 _RIPPLE_CELL = 8  # in voxels: ripples reach one or two such cells from their crack
 _RIPPLE_SHARE = 0.35  # of the crack's jump
@@ -105,7 +106,8 @@ def _without_doubles(jumps: Jumps, field: SearchedField, diagnosis: Diagnosis | 
     # Along any other the field was free to jump, and follows the noise.
     tree = KDTree(sheets.position / field.step)
     nearest = tree.query(jumps.position, distance_upper_bound=2 * reach)[1]
-    is_noise = jumps.strength < np.append(np.maximum(sheets.width, -sheets.width / 2), 0)[nearest]
+    noise = np.minimum(np.maximum(sheets.width, -sheets.width / 2), _FREE_NOISE)
+    is_noise = jumps.strength < np.append(noise, 0)[nearest]
     return jumps.selected(dark | (np.isinf(distance) & ~is_noise))
 
 

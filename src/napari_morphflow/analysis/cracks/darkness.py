@@ -49,7 +49,9 @@ def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, block_edge: int) 
     of_sheet[source] = by_jump
     either = np.where(crowded, np.fmax(by_jump, of_sheet[neighbour]), by_jump)
     shrunk = _SHRINKAGE * diagnosis.least_opening
-    least = _CONFIRMING * WIDTH_TO_OPENING * sheets.width
+    jump_error = np.where(crowded, np.inf, np.hypot(unsure, shrunk))
+    by_darkness = _dark_opening(sheets, by_jump, jump_error)
+    least = _CONFIRMING * by_darkness
     is_fitted = ~np.isnan(sheets.opening)
     # Where the scans do not match, any shape fits.
     margin = np.bincount(sheets.number, np.nan_to_num(sheets.opening) - _ABOVE_ERROR * unsure)
@@ -64,9 +66,7 @@ def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, block_edge: int) 
     confirmed = ~np.isnan(by_jump) & as_a_whole[sheets.number] & (in_patch | is_fitted)
 
     sliding = np.linalg.norm(jump - by_jump[:, None] * normal, axis=1)
-    opening, error = _combined(
-        sheets, by_jump, np.where(crowded, np.inf, np.hypot(unsure, shrunk)), sliding
-    )
+    opening, error = _combined(by_darkness, by_jump, jump_error, sliding)
     opening = np.where(is_fitted, sheets.opening, opening)
     error = np.where(is_fitted, sheets.error, error)
     jump += (opening - by_jump)[:, None] * normal
@@ -75,16 +75,21 @@ def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, block_edge: int) 
     return found.selected(confirmed)
 
 
+def _dark_opening(sheets: DarkSheets, by_jump: np.ndarray, jump_error: np.ndarray) -> np.ndarray:
+    """Return the opening that the darkness gives, scaled to the clear jumps if they disagree.
+
+    The cracks may be filled, or the scan may hold no air from which to learn its grey.
+    """
+    opening = WIDTH_TO_OPENING * sheets.width
+    clear = (by_jump > 4 * jump_error) & np.isnan(sheets.opening)
+    scale = np.median(by_jump[clear] / opening[clear]) if clear.sum() > 100 else 1.0
+    return opening * scale if abs(scale - 1) > _DARKNESS_ERROR else opening
+
+
 def _combined(
-    sheets: DarkSheets, by_jump: np.ndarray, jump_error: np.ndarray, sliding: np.ndarray
+    by_darkness: np.ndarray, by_jump: np.ndarray, jump_error: np.ndarray, sliding: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the opening and its standard error, weighing each witness by its inverse variance."""
-    by_darkness = WIDTH_TO_OPENING * sheets.width
-    # A clear jump shows whether the cracks are filled with something brighter than air.
-    clear = (by_jump > 5 * jump_error) & np.isnan(sheets.opening)
-    scale = np.median(by_jump[clear] / by_darkness[clear]) if clear.sum() > 100 else 1.0
-    if abs(scale - 1) > _DARKNESS_ERROR:
-        by_darkness *= scale
     dark_error = np.maximum(_DARKNESS_ERROR * by_darkness, 1e-3)
     share = 1 / (1 + (dark_error / np.hypot(jump_error, _NORMAL_ERROR * sliding)) ** 2)
     error = np.hypot(share * dark_error, (1 - share) * np.minimum(jump_error, 1e3))

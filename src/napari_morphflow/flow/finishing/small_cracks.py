@@ -23,10 +23,11 @@ _POISSON = 0.2
 _RADII = 2.5  # how far the motion is followed, in radii of the crack
 _FACES = 3.0  # voxels from the sheet, within which its darkness biases the greys
 _CORE = 1.0  # voxels; each point stands for a patch, so its field is not singular
-_PRIOR_SPREAD = 0.15  # of the opening over the dark width, before the greys are asked
-_SHAPE_SPREAD = 0.35  # of the amplitude that the greys give, as it hangs on how the material yields
+_PRIOR_SPREAD = 0.13  # of the opening over the dark width, before the greys are asked
+_LEAST_SHARE = 0.25  # of the expected opening, by which the faces must have parted
+_SHAPE_SPREAD = 0.3  # of the amplitude that the greys give, as it hangs on how the material yields
 _RIM = 0.25  # of the largest width; what is thinner has been smeared past the front
-_OPENING_ERROR = 0.3  # of a point's opening, mostly from that smear
+_OPENING_ERROR = 0.3  # of a point's opening, from that smear; twice that without air to compare
 _MODEL_ERROR = 1.6  # on the fit's standard error, since no real crack is perfectly elastic
 # A sheet this dark, in standard deviations, is a crack unless the greys around it deny that it has
 # opened. If it may be the scanner's, it must be likely to have opened; if fainter, sure to have.
@@ -58,23 +59,40 @@ def fit_small_cracks(
     # A crack right through a small specimen is small too, but the field follows it.
     groups = list(filter(is_lost, _groups(sheets.number, small_sheets(sheets))))
     opening, error = np.where(doubtful, np.float32(0), sheets.opening), sheets.error.copy()
-    for members, (measured, spread) in zip(groups, each(fit, groups), strict=True):
-        spread *= _MODEL_ERROR
-        darkness = np.quantile(sheets.significance[members], 0.9)
-        least = WIDTH_TO_OPENING / 4
-        if darkness < _CLEAR_SHEET:
-            is_crack = measured > max(least, _CONFIRMED * spread)
+    measured, spreads = np.reshape(each(fit, groups), (-1, 2)).T * [[1], [_MODEL_ERROR]]
+    is_clear = np.array(
+        [np.quantile(sheets.significance[m], 0.9) > _CLEAR_SHEET for m in groups], bool
+    )
+    expected = _expected_amplitude(measured[is_clear], spreads[is_clear])
+    # From here on in units of that.
+    for members, amplitude, spread, clear in zip(
+        groups, measured / expected, spreads / expected, is_clear, strict=True
+    ):
+        if not clear:
+            least = max(_LEAST_SHARE, _CONFIRMED * spread)
         elif doubtful[members].mean() > 0.5:
-            is_crack = measured > max(least, _LIKELY * spread)
+            least = max(_LEAST_SHARE, _LIKELY * spread)
         else:
-            denied = WIDTH_TO_OPENING - _LIKELY * np.hypot(spread, _SHAPE_SPREAD)
-            is_crack = measured > np.clip(denied, 0, least)
+            least = np.clip(1 - _LIKELY * np.hypot(spread, _SHAPE_SPREAD), 0, _LEAST_SHARE)
         share = _PRIOR_SPREAD**2 / (_PRIOR_SPREAD**2 + spread**2 + _SHAPE_SPREAD**2)
         width = sheets.width[members]
-        fitted = width * (WIDTH_TO_OPENING * (1 - share) + share * measured)
-        opening[members] = fitted * (is_crack & (width > _RIM * width.max()))
-        error[members] = _OPENING_ERROR * fitted
+        fitted = width * expected * (1 + share * (amplitude - 1))
+        opening[members] = fitted * ((amplitude > least) & (width > _RIM * width.max()))
+        error[members] = _OPENING_ERROR * fitted * (1 + (pair.specimen.air is None))
     return sheets._replace(opening=opening, error=error)
+
+
+def _expected_amplitude(measured: np.ndarray, spreads: np.ndarray) -> float:
+    """Return the opening over the dark width: that for air, unless the cracks together deny it.
+
+    They may be filled, or the scan may hold no air from which to learn its grey.
+    """
+    weights = spreads**-2
+    if not weights.any():
+        return WIDTH_TO_OPENING
+    mean = float(np.average(measured, weights=weights))
+    is_sure = mean > _CONFIRMED / np.sqrt(weights.sum())
+    return mean if is_sure and not 0.4 < mean / WIDTH_TO_OPENING < 2 else WIDTH_TO_OPENING
 
 
 def open_small_cracks(grid: Grid, sheets: DarkSheets) -> None:
