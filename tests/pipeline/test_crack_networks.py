@@ -105,7 +105,7 @@ def test_a_scan_without_air_has_its_cracks_too(settings, opening, filling, monke
     rows = mf.find_cracks(result).table
     assert len(rows) == len(*settings.values())
     for row in rows:
-        assert abs(row.mean_opening - opening) < 2 * row.opening_uncertainty < opening
+        assert abs(row.mean_opening - opening) < 2 * row.opening_uncertainty < 1.5 * opening
 
 
 def test_a_branch_is_a_crack_of_its_own(branched):

@@ -27,7 +27,8 @@ _PRIOR_SPREAD = 0.13  # of the opening over the dark width, before the greys are
 _LEAST_SHARE = 0.25  # of the expected opening, by which the faces must have parted
 _SHAPE_SPREAD = 0.3  # of the amplitude that the greys give, as it hangs on how the material yields
 _RIM = 0.25  # of the largest width; what is thinner has been smeared past the front
-_OPENING_ERROR = 0.3  # of a point's opening, from that smear; twice that without air to compare
+# Of a point's opening: from that smear, and from not knowing the grey of air.
+_ERROR, _ERROR_WITHOUT_AIR = 0.3, 0.8
 _MODEL_ERROR = 1.6  # on the fit's standard error, since no real crack is perfectly elastic
 # A sheet this dark, in standard deviations, is a crack unless the greys around it deny that it has
 # opened. If it may be the scanner's, it must be likely to have opened; if fainter, sure to have.
@@ -78,7 +79,7 @@ def fit_small_cracks(
         width = sheets.width[members]
         fitted = width * expected * (1 + share * (amplitude - 1))
         opening[members] = fitted * ((amplitude > least) & (width > _RIM * width.max()))
-        error[members] = _OPENING_ERROR * fitted * (1 + (pair.specimen.air is None))
+        error[members] = fitted * (_ERROR_WITHOUT_AIR if pair.specimen.air is None else _ERROR)
     return sheets._replace(opening=opening, error=error)
 
 
