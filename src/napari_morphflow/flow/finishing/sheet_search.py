@@ -28,7 +28,7 @@ from napari_morphflow.multiscale.filters import (
     smooth,
 )
 
-_BLOCK, _HALO = 128, 8  # voxels
+_BLOCK, _HALO = (64, 128, 128), 8  # voxels
 
 
 def _ring(radius: float, count: int) -> np.ndarray:
