@@ -4,12 +4,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
-from napari_morphflow.analysis.cracks.junctions import joined, seams_between
+from napari_morphflow.analysis.cracks.forks import unforked
+from napari_morphflow.analysis.cracks.junctions import Contacts, joined, seams_between
 from napari_morphflow.core.monitor import check_cancelled
 
 _PLANE_PASSES = 3  # each pass widens the patch that a plane is fitted to by one cell
 _FLAT = 0.4  # in cells: the most RMS distance from that plane for a plain piece of sheet
 _STACKED = (-6, -5, -4, -3, 3, 4, 5, 6)  # in cells: distances at which a sheet lies over another
+_PATCH = 4  # in cells: the edge of the patches between which a forked sheet is cut
+_RAY_LENGTH = 32  # in cells: how far from a sheet its branch is looked for
+_CELLS_A_RAY = 8
 
 
 class Cells:
@@ -23,7 +27,7 @@ class Cells:
     def __init__(self, positions: np.ndarray, edge: int) -> None:
         self._positions, self._edge = positions, edge
         index = np.rint(positions).astype(np.int64) // edge + 1
-        size = index.max(axis=0) + 1 + max(_STACKED)  # so that no shift wraps round to a cell
+        size = index.max(axis=0) + 1 + _RAY_LENGTH  # so that no shift wraps round to a cell
         self._strides = np.array([size[1] * size[2], size[2], 1])
         self._keys, self.of_point = np.unique(index @ self._strides, return_inverse=True)
         firsts, seconds = zip(
@@ -50,8 +54,14 @@ class Cells:
         """
         normals, thickness = self._planes()
         flat = np.flatnonzero(thickness < _FLAT * self._edge)
+        counts = np.bincount(self.of_point)
+        sums = [np.bincount(self.of_point, values) for values in self._positions.T]
+        centres = np.transpose(sums / counts) / self._edge
+        lengths, overlaps = self._seams_and_overlaps(normals, flat)
+        least_overlap = 4 * least_cells
         core = np.full(len(thickness), -1)
-        core[flat] = _connected(self.touching[flat][:, flat])
+        if len(flat):
+            core[flat] = _cores(lengths, overlaps, flat, centres, least_overlap)
         seeds = flat[np.bincount(core[flat])[core[flat]] >= least_cells]
         sheet = len(core) + _connected(self.touching)
         anchor = np.arange(len(core))
@@ -62,20 +72,19 @@ class Cells:
             anchor = np.where(nearest >= 0, nearest, anchor)
             sheet[nearest >= 0] = core[anchor[nearest >= 0]]
         sheet = np.unique(sheet, return_inverse=True)[1]
-        counts = np.bincount(self.of_point)
-        sums = [np.bincount(self.of_point, values) for values in self._positions.T]
-        centres = np.transpose(sums / counts) / self._edge
         seams = seams_between(self.touching.nonzero(), sheet, centres, normals, anchor)
-        crack = joined(
-            seams, sheet, centres, normals, self._stacked(sheet, normals, 4 * least_cells)
-        )
+        stacked = self._stacked(sheet, normals, least_overlap)
+        contacts = Contacts(_summed(lengths, sheet), _summed(overlaps, sheet), least_overlap)
+        crack = joined(seams, sheet, centres, normals, stacked, contacts)
         return crack[sheet][self.of_point], normals[self.of_point]
 
-    def _shifted(self, shift: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the cells that have a cell at `shift` from them, and those cells."""
+    def _shifted(
+        self, shift: np.ndarray, cells: np.ndarray | slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return which of the `cells` have a cell at `shift` from them, and those cells."""
         check_cancelled()
-        wanted = self._keys + shift @ self._strides
-        other = np.minimum(np.searchsorted(self._keys, wanted), len(wanted) - 1)
+        wanted = self._keys[cells] + shift @ self._strides
+        other = np.minimum(np.searchsorted(self._keys, wanted), len(self._keys) - 1)
         exists = self._keys[other] == wanted
         return np.flatnonzero(exists).astype(np.int32), other[exists].astype(np.int32)
 
@@ -85,6 +94,29 @@ class Cells:
         cell, above = map(np.concatenate, zip(*map(self._shifted, shifts), strict=True))
         pairs, overlap = _contacts(sheet, cell, above)
         return pairs[:, overlap >= least_overlap]
+
+    def _seams_and_overlaps(
+        self, normals: np.ndarray, flat: np.ndarray
+    ) -> tuple[sparse.coo_array, sparse.coo_array]:
+        """Return for pairs of cells the length of their seam, and the area of their overlap.
+
+        Some of the `flat` cells send a ray along their normal, as far as the next sheet.
+        """
+        # In a sheet that is one cell thick, a cell touches nine, and three of them across a seam.
+        area = np.minimum(9 / np.diff(self.touching.indptr), 1)
+        pairs = self.touching.nonzero()
+        lengths = sparse.coo_array((area[pairs[0]] * area[pairs[1]] / 3, pairs))
+        source = np.tile(flat[::_CELLS_A_RAY], 2)
+        way = normals[source] * np.repeat([1, -1], len(source) // 2)[:, None]
+        met = np.full(len(source), -1)
+        # In half steps, lest a ray slip through an oblique sheet. The nearest is written last.
+        for distance in np.arange(_RAY_LENGTH, 2.9, -0.5):
+            ray, cell = self._shifted(np.rint(distance * way).astype(np.int64), source)
+            met[ray] = cell
+        is_over = (met >= 0) & (np.abs((way * normals[met]).sum(axis=1)) > 0.5)
+        source, met = source[is_over], met[is_over]
+        half = sparse.coo_array((area[source] * _CELLS_A_RAY / 2, (source, met)), lengths.shape)
+        return lengths, (half + half.T).tocoo()
 
     def _planes(self) -> tuple[np.ndarray, np.ndarray]:
         def total(values: np.ndarray | None) -> np.ndarray:
@@ -102,6 +134,31 @@ class Cells:
             covariance[:, i, j] = total(axes[i] * axes[j]) / count - means[i] * means[j]
         variances, directions = np.linalg.eigh(covariance)
         return directions[:, :, 0].astype(np.float32), np.sqrt(np.abs(variances[:, 0]))
+
+
+def _cores(
+    lengths: sparse.coo_array,
+    overlaps: sparse.coo_array,
+    flat: np.ndarray,
+    centres: np.ndarray,
+    least_overlap: float,
+) -> np.ndarray:
+    """Number the connected pieces of the `flat` cells, none of which forks."""
+    lengths, overlaps = (graph.tocsr()[flat][:, flat].tocoo() for graph in (lengths, overlaps))
+    boxes = (centres[flat] // _PATCH).astype(np.int64)
+    box = np.ravel_multi_index(tuple((boxes - boxes.min(axis=0)).T), np.ptp(boxes, axis=0) + 1)
+    within = box[lengths.row] == box[lengths.col]
+    pairs = lengths.row[within], lengths.col[within]
+    patch = _connected(sparse.csr_array((lengths.data[within], pairs), lengths.shape))
+    return unforked(_summed(lengths, patch), _summed(overlaps, patch), least_overlap)[patch]
+
+
+def _summed(graph: sparse.coo_array, group: np.ndarray) -> sparse.csr_array:
+    """Return the weights between different groups of cells."""
+    one, other = group[graph.row], group[graph.col]
+    differ = one != other
+    shape = (group.max() + 1,) * 2
+    return sparse.csr_array((graph.data[differ], (one[differ], other[differ])), shape)
 
 
 def _contacts(

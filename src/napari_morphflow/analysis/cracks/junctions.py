@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.spatial import KDTree
 
+from napari_morphflow.analysis.cracks.forks import is_fork
 from napari_morphflow.core.monitor import check_cancelled
 
 _SEAM_SAMPLES = 24
@@ -20,6 +22,19 @@ class Seam(NamedTuple):
     places: np.ndarray  # (n, 3), in cells
     anchors: np.ndarray  # (2, n): the nearest cell of each piece that is flat
     bend: float  # 0 where the pieces go on in one plane, and 1 at a right angle
+
+
+class Contacts(NamedTuple):
+    """For each pair of pieces, the length of their seam and the area of their overlap."""
+
+    lengths: sparse.csr_array
+    overlaps: sparse.csr_array
+    least_overlap: float
+
+    def would_fork(self, one: np.ndarray, other: np.ndarray) -> bool:
+        """Return whether two sets of pieces, given as masks, would make a sheet that forks."""
+        overlap, seam = (one @ (graph @ other) for graph in (self.overlaps, self.lengths))
+        return bool(is_fork(overlap, seam, self.least_overlap))
 
 
 def seams_between(
@@ -49,11 +64,12 @@ def joined(
     centres: np.ndarray,
     normals: np.ndarray,
     stacked: np.ndarray,
+    contacts: Contacts,
 ) -> np.ndarray:
     """Return each piece's crack. The (2, n) pairs in `stacked` lie over each other, and stay two.
 
     The straightest seams are joined first, so that a crack goes on through a junction. A piece
-    that then ends in the middle of another is a branch.
+    that then ends in the middle of another, or forks off it, is a branch.
     """
     crack, tree = np.arange(piece.max() + 1), KDTree(centres)
     apart = stacked
@@ -74,7 +90,9 @@ def joined(
         first, second = crack[list(seam.pieces)]
         if first == second or np.isin(crack[apart], (first, second)).all(axis=0).any():
             continue
-        if ends_on(seam, 0, second) or ends_on(seam, 1, first):
+        if contacts.would_fork(crack == first, crack == second):
+            apart = np.column_stack([apart, seam.pieces])
+        elif ends_on(seam, 0, second) or ends_on(seam, 1, first):
             if len(seam.places) > _SEAM_SAMPLES / 3:
                 apart = np.column_stack([apart, seam.pieces])
         else:
