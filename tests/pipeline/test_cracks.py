@@ -12,9 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import ndimage as ndi
 
-from napari_morphflow.analysis.cracks import raster
+from napari_morphflow.analysis.cracks import find, raster
 from napari_morphflow.analysis.cracks.find import find_points
-from napari_morphflow.analysis.cracks.searched_field import SearchedField
+from napari_morphflow.analysis.cracks.searched_field import SearchedField, on_all_cores
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.monitor import Cancelled, Monitor
 from napari_morphflow.pipeline.cracks import Cracks, find_cracks, track_cracks
@@ -157,6 +157,29 @@ def test_crossing_cracks_are_two_that_join():
     assert [row.joins for row in cracks.table] == [(2,), (1,)]
 
 
+@pytest.mark.parametrize(("step", "tilt", "slope"), [(1, 0, 0.5), (1, 0.5, 0.6), (2, 0.5, 0.5)])
+def test_a_branch_that_leaves_without_a_kink_is_a_crack_of_its_own(step, tilt, slope):
+    shape = (96, 64, 128)
+    z, y, x = np.indices(shape, np.float32)[:, ::step, ::step, ::step]
+    stem = z - 8.3 - tilt * y
+    branch = stem - 6 * slope * np.logaddexp(0, (x - 36) / 6)
+    field = np.stack([stem > 0, 0 * z, 0.8 * (branch > 0)]).astype(np.float32)
+    # At one end of the junction only the branch is seen to go on, and at the other only the stem.
+    hidden = (y < 20) & (x > 30) & (x < 72) & (branch < -1) & (stem > -9)
+    hidden |= (y > 30) & (x < 64) & (stem > 5)
+    cracks = find_cracks(Result(displacement=field, mask=~hidden, step=step, shape=shape))
+    assert len(cracks) == 2
+    assert set(cracks.labels[(x > 80) & (abs(stem) < 3)]) == {0, 1}
+    assert set(cracks.labels[(x > 80) & (abs(branch) < 3)]) == {0, 2}
+
+
+def test_a_crack_that_folds_back_over_itself_stays_one():
+    z, _, x = np.indices((64, 96, 80), np.float32)
+    field = np.zeros((3, *z.shape), np.float32)
+    field[1] = x - 40 > 14 * np.sin((z - 32) / 7)
+    assert len(find_cracks(Result(displacement=field, mask=z >= 0, step=1, shape=z.shape))) == 1
+
+
 def test_blobs_beside_a_wide_crack_are_left_out():
     result = measured(flat(opening=2))
     for corner in range(2, 42, 10):
@@ -269,10 +292,15 @@ def test_only_the_refined_boxes_are_searched():
     assert cracks.labels[:, :30, :30].sum() == 900
 
 
-def test_blocks_leave_no_seams():
+def test_blocks_leave_no_seams(monkeypatch):
     result = measured(Crack(normal=(1, 0.7, 0.3)), Crack(normal=(0, 0, 1)), rotation=2, in_air=True)
     field = SearchedField(result.displacement, result.mask, 1)
-    whole, tiled = (find_points(field, None, 1.0, block_edge=edge)[0] for edge in (64, 12))
+    whole = find_points(field, None, 1.0)[0]
+    overview = find.overview_of(field, on_all_cores)._replace(
+        blocks=Box.whole(field.grid).split(20)
+    )
+    monkeypatch.setattr(find, "overview_of", lambda *_: overview)
+    tiled = find_points(replace(field, mask=da.from_array(result.mask)), None, 1.0)[0]
     assert len(whole.number) > 2000
     for a, b in zip(whole, tiled, strict=True):
         np.testing.assert_array_equal(a, b)

@@ -94,7 +94,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         metavar="SIZE",
         help="Such as 4GB. Default: the free memory.",
     )
-    add("--scheduler", metavar="ADDRESS", help="A Dask scheduler whose workers solve the tiles.")
+    add("--scheduler", metavar="ADDRESS", help="A Dask scheduler whose workers share the work.")
     add_parameter_options(parser)
 
 
@@ -129,7 +129,9 @@ def execute(options: argparse.Namespace) -> None:
             note = ""
             if not cracks or options.sensitivity not in (None, cracks[0].sensitivity):
                 with phase(0.9, 1):
-                    cracks, note = search_again(results, saved or [], options.sensitivity or 1.0)
+                    cracks, note = search_again(
+                        results, saved or [], options.sensitivity or 1.0, options.scheduler
+                    )
         print_findings(results, cracks)
         if note:
             print(f"Note: {note}")

@@ -1,31 +1,39 @@
 """Finding the cracks of a result, and following them through the stages."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
+from typing import Any
 
+import dask.array as da
 import numpy as np
 
 from napari_morphflow.analysis.cracks.find import find_points
 from napari_morphflow.analysis.cracks.model import Cracks, jump_limit
-from napari_morphflow.analysis.cracks.searched_field import SearchedField
+from napari_morphflow.analysis.cracks.searched_field import SearchedField, on_all_cores
 from napari_morphflow.analysis.cracks.table import CrackRow
 from napari_morphflow.analysis.cracks.tracking import numbered
 from napari_morphflow.core import lazy
 from napari_morphflow.core.blocks import Array, Box
 from napari_morphflow.core.monitor import Monitor, phase, watched_by
-from napari_morphflow.pipeline.regions import region_mask
+from napari_morphflow.pipeline.engine.cluster import connected, run_tasks
 from napari_morphflow.pipeline.result import Result
 
 __all__ = ["CrackRow", "Cracks", "find_cracks", "track_cracks"]
 
 SENSITIVITY_RANGE = (0.1, 10.0)
 _FEWEST_SAMPLES = 9  # across the specimen; among fewer, a jump passes for a stretch
+_MOST_TASKS = 2000  # of one pass; each costs this process a few milliseconds
 
 
 def find_cracks(
-    result: Result, *, sensitivity: float = 1.0, monitor: Monitor | None = None
+    result: Result,
+    *,
+    sensitivity: float = 1.0,
+    monitor: Monitor | None = None,
+    scheduler: str | None = None,
 ) -> Cracks:
     """Find the cracks that the load opened, closed or slid, numbered from the largest.
 
@@ -42,6 +50,9 @@ def find_cracks(
         jumps half as large, and more false ones. Below 1, small dark sheets are left out too.
     monitor : Monitor, optional
         Follows the progress, and can cancel.
+    scheduler : str, optional
+        The address of a Dask scheduler. Its workers then read and search a saved result, which
+        they must see at the same path. The cracks are the same. One in memory is searched here.
 
     Returns
     -------
@@ -65,10 +76,15 @@ def find_cracks(
         raise ValueError(
             f"The sensitivity is {sensitivity!r}. Give a number from {least:g} to {most:g}."
         )
-    field = SearchedField(result.displacement, _searched(result), result.step)
-    with watched_by(monitor), phase(0, 1, "Finding cracks"):
+    mask = _RefinedPart(result.mask, result.refined) if result.refined else result.mask
+    field = SearchedField(result.displacement, mask, result.step)
+    is_saved = not any(
+        isinstance(array, np.ndarray | da.Array) for array in (result.displacement, result.mask)
+    )
+    with watched_by(monitor), connected(scheduler) as client, phase(0, 1, "Finding cracks"):
+        spread = partial(_on_workers, client) if client and is_saved else on_all_cores
         points, threshold, searched = find_points(
-            field, result.voxel_size, float(sensitivity), result.diagnosis
+            field, result.voxel_size, float(sensitivity), result.diagnosis, spread
         )
     # The threshold is in voxels, so the longest edge decides what is sure to be found.
     edges, diagnosis = result.voxel_size or (1.0, 1.0, 1.0), result.diagnosis
@@ -95,17 +111,33 @@ def find_cracks(
     )
 
 
-def _searched(result: Result) -> Array:
-    """Outside its boxes a refined preview is interpolated, and a crack there is a mere ramp."""
-    if not result.refined:
-        return result.mask
-    refined = region_mask(result.refined, result.shape)
+def _on_workers(
+    client: Any, work: Callable[..., Any], field: SearchedField, items: Sequence[Any]
+) -> list[Any]:
+    size = len(items) // _MOST_TASKS + 1
+    batches = [items[first : first + size] for first in range(0, len(items), size)]
+    done: dict[int, list[Any]] = {}
+    run_tasks(partial(_in_turn, work), field, batches, done.__setitem__, 1, client)
+    return [value for index in range(len(batches)) for value in done[index]]
 
-    def part(box: Box) -> np.ndarray:
-        inside = lazy.read(refined, box) > 0
-        return inside & lazy.read(result.mask, box) if inside.any() else inside
 
-    return lazy.lazy_array(part, result.shape, bool)
+def _in_turn(work: Callable[..., Any], field: SearchedField, items: Sequence[Any]) -> list[Any]:
+    return [work(field, item) for item in items]
+
+
+class _RefinedPart:
+    """A mask within some boxes. Outside them a refined preview has a crack as a mere ramp."""
+
+    def __init__(self, mask: Array, boxes: Sequence[Box]) -> None:
+        self.shape, self._mask, self._corners = tuple(mask.shape), mask, np.array(boxes, int)
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        box = Box(*zip(*((span.start, span.stop) for span in index[-3:]), strict=True))
+        meets = (self._corners[:, 0] < box.stop) & (self._corners[:, 1] > box.start)
+        inside = np.zeros(box.shape, bool)
+        for start, stop in self._corners[meets.all(axis=1)].tolist():
+            inside[Box(start, stop).overlap(box).within(box).slices] = True
+        return inside & lazy.read(self._mask, box) if inside.any() else inside
 
 
 def _searched_share(result: Result, searched: float) -> float:
@@ -117,7 +149,11 @@ def _searched_share(result: Result, searched: float) -> float:
 
 
 def track_cracks(
-    results: Sequence[Result], *, sensitivity: float = 1.0, monitor: Monitor | None = None
+    results: Sequence[Result],
+    *,
+    sensitivity: float = 1.0,
+    monitor: Monitor | None = None,
+    scheduler: str | None = None,
 ) -> list[Cracks]:
     """Find the cracks of every stage of a series. A crack keeps its number across the stages.
 
@@ -125,7 +161,7 @@ def track_cracks(
     ----------
     results : sequence of Result
         The stages of one reference scan, in the order of loading.
-    sensitivity, monitor
+    sensitivity, monitor, scheduler
         As for `find_cracks`.
 
     Returns
@@ -146,7 +182,8 @@ def track_cracks(
         for index, result in enumerate(results):
             label = result.label or f"Stage {index + 1}"
             with phase(index / len(results), (index + 1) / len(results), label):
-                stages.append(replace(find_cracks(result, sensitivity=sensitivity), label=label))
+                cracks = find_cracks(result, sensitivity=sensitivity, scheduler=scheduler)
+            stages.append(replace(cracks, label=label))
         return numbered(stages)
 
 

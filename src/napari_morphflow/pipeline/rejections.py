@@ -19,13 +19,16 @@ def rejected_numbers(stages: Sequence[Cracks]) -> set[int]:
 
 
 def search_again(
-    results: Sequence[Result], earlier: Sequence[Cracks], sensitivity: float
+    results: Sequence[Result],
+    earlier: Sequence[Cracks],
+    sensitivity: float,
+    scheduler: str | None = None,
 ) -> tuple[list[Cracks], str]:
     """Track the cracks, and reject those that lie where `earlier` had rejected ones.
 
     In doubt a crack is not rejected. The text says what became of the rejections, if any.
     """
-    found = track_cracks(results, sensitivity=sensitivity)
+    found = track_cracks(results, sensitivity=sensitivity, scheduler=scheduler)
     earlier = earlier[: len(found)]
     if not (before := rejected_numbers(earlier)):
         return found, ""

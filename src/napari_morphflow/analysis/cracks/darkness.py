@@ -8,9 +8,8 @@ from scipy.spatial import KDTree
 
 from napari_morphflow.analysis.cracks.cells import Cells
 from napari_morphflow.analysis.cracks.jumps import Jumps, jumps_at
-from napari_morphflow.analysis.cracks.searched_field import SearchedField, each_with_progress
+from napari_morphflow.analysis.cracks.searched_field import BLOCK_EDGE, SearchedField, Spread
 from napari_morphflow.analysis.diagnosis import Diagnosis
-from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.sheets import SHEET_STEP, WIDTH_TO_OPENING, DarkSheets
 
 _CONFIRMING = 0.4  # the least share of its dark width by which a sheet must have opened
@@ -26,7 +25,7 @@ _NORMAL_ERROR = 0.1  # radians, by which a point's normal turns sliding into ope
 _DARKNESS_ERROR = 0.15  # of an opening that is read from the darkness alone
 
 
-def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, block_edge: int) -> Jumps:
+def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, spread: Spread) -> Jumps:
     """Return a point for each line of the field's samples that crosses a confirmed sheet."""
     sheets = diagnosis.sheets.selected(
         (diagnosis.sheets.opening != 0) & (diagnosis.sheets.width > 0)
@@ -38,7 +37,7 @@ def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, block_edge: int) 
         return Jumps.joined([])
     neighbour = _neighbours(sheets)[source]
     count, sheets = len(sheets.width), sheets.selected(source)
-    jump, motion = _measured(field, position, axis, block_edge)
+    jump, motion = _measured(field, position, axis, spread)
     # The normal points along the line, as the jump does.
     normal = sheets.normal * np.sign(np.take_along_axis(sheets.normal, axis[:, None], axis=1))
     by_jump = (jump * normal).sum(axis=1)
@@ -112,20 +111,16 @@ def _on_lines(sheets: DarkSheets, step: int) -> tuple[np.ndarray, np.ndarray, np
 
 
 def _measured(
-    field: SearchedField, position: np.ndarray, axis: np.ndarray, edge: int
+    field: SearchedField, position: np.ndarray, axis: np.ndarray, spread: Spread
 ) -> np.ndarray:
     """Return the jump and the mean motion as (2, n, 3), reading the field block by block."""
-    index = np.rint(position).astype(np.intp)
-    _, owner = np.unique(index // edge, axis=0, return_inverse=True)
-    order = np.argsort(owner.ravel(), kind="stable")
-    groups = np.split(order, np.cumsum(np.bincount(owner.ravel()))[:-1])
+    blocks = np.maximum(position // BLOCK_EDGE, 0).astype(np.intp)
+    owner = np.ravel_multi_index(tuple(blocks.T), blocks.max(axis=0) + 1)
+    order = np.argsort(owner, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
+    parts = spread(jumps_at, field, [(position[members], axis[members]) for members in groups])
     values = np.empty((2, len(axis), 3), np.float32)
-
-    def measure(members: np.ndarray) -> None:
-        box = Box.around(index[members])
-        values[:, members] = jumps_at(field, box, position[members], axis[members])
-
-    each_with_progress(measure, groups)
+    values[:, order] = np.concatenate(parts, axis=1)
     return values
 
 

@@ -1,13 +1,15 @@
 """From a displacement field, and the dark sheets of its run, to the points of its cracks."""
 
+from functools import partial
+
 import numpy as np
 
 from napari_morphflow.analysis.cracks.assembly import assemble
 from napari_morphflow.analysis.cracks.darkness import on_dark_sheets
 from napari_morphflow.analysis.cracks.jumps import Jumps, measure_jumps
 from napari_morphflow.analysis.cracks.points import Points
-from napari_morphflow.analysis.cracks.screening import Screening
-from napari_morphflow.analysis.cracks.searched_field import SearchedField, each_with_progress
+from napari_morphflow.analysis.cracks.screening import overview_of
+from napari_morphflow.analysis.cracks.searched_field import SearchedField, Spread, on_all_cores
 from napari_morphflow.analysis.diagnosis import Diagnosis
 from napari_morphflow.core.blocks import VoxelSize
 from napari_morphflow.core.monitor import phase
@@ -23,24 +25,22 @@ def find_points(
     voxel_size: VoxelSize | None,
     sensitivity: float,
     diagnosis: Diagnosis | None = None,
-    *,
-    block_edge: int = 96,
+    spread: Spread = on_all_cores,
 ) -> tuple[Points, float, float]:
     """Return the points of the cracks, the threshold, and the number of voxels searched.
 
-    The threshold is the jump in voxels that a crack without a dark sheet must pass.
+    The threshold is the jump in voxels that a crack without a dark sheet must pass. All passes over
+    the field go through `spread`, and give back only points and a sample of bounded size.
     """
-    with phase(0.0, 0.35):
-        screening = Screening(field)
-    threshold = max(_LEAST_THRESHOLD, _NOISE_MULTIPLE * screening.noise()) / sensitivity
-    weak, bulk, volume = _WEAK_SHARE * threshold, screening.bulk, screening.volume
-    suspects = screening.suspects(weak, block_edge)
-    del screening
-    with phase(0.35, 0.75):
-        parts = each_with_progress(lambda box: measure_jumps(field, box, bulk, weak), suspects)
+    with phase(0.0, 0.15):
+        blocks, volume, bulk, noise = overview_of(field, spread)
+    threshold = max(_LEAST_THRESHOLD, _NOISE_MULTIPLE * noise) / sensitivity
+    with phase(0.15, 0.75):
+        measure = partial(measure_jumps, bulk=bulk, least_jump=_WEAK_SHARE * threshold)
+        parts = spread(measure, field, blocks)
     if diagnosis is not None:
         with phase(0.75, 0.9):
-            parts.append(on_dark_sheets(field, diagnosis, block_edge))
+            parts.append(on_dark_sheets(field, diagnosis, spread))
     with phase(0.9, 1.0):
         edges = np.array(voxel_size or (1, 1, 1), np.float32)
         points = assemble(

@@ -1,15 +1,19 @@
 """Locating and measuring the jumps in one block of a field."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from napari_morphflow.analysis.cracks.searched_field import SearchedField, excess, finite_median
+from napari_morphflow.analysis.cracks.crests import crests_in
+from napari_morphflow.analysis.cracks.lines import across, sharp_parts
+from napari_morphflow.analysis.cracks.screening import suspects_in
+from napari_morphflow.analysis.cracks.searched_field import SearchedField, Window
 from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.parallel import each
 
 _LEAST_SHARPNESS = 0.45  # the share of a jump that must be sharp, or it is a band of strain
 _LEAST_CONTRAST = 10  # over the unrest of the flanks, or it is one wave among many
+_PIECE = (32, 64, 128)  # samples; smaller pieces fit a crack more tightly, but waste more on halos
 
 
 class Jumps(NamedTuple):
@@ -43,152 +47,55 @@ class Jumps(NamedTuple):
         return Jumps(*(values[which] for values in self))
 
 
-def measure_jumps(field: SearchedField, box: Box, bulk: np.ndarray, least_jump: float) -> Jumps:
-    """Return the jumps in `box` that are sharp, and at least `least_jump` voxels long."""
-    outer = box.grown(field.reach + field.flank)
-    displacement, measured = field.read(outer)
-    around = (..., *box.grown(field.reach + 2).within(outer).slices)
-    local = displacement[around] - _bulk_motion(bulk, box.grown(field.reach + 2))
-    smooth = _smoothed(local, measured[around], field.reach)
-    # Smoothing spreads a jump over several samples, so its steepest part is a fraction of it.
-    index, axis, offset = _ridges(smooth, least_slope=least_jump / 6)
+def measure_jumps(field: SearchedField, block: Box, bulk: np.ndarray, least_jump: float) -> Jumps:
+    """Return the jumps in `block` that are sharp, and at least `least_jump` voxels long."""
+    window, stride = field.window(block), 2 * field.reach
+    cells = block.sampled(stride)
+    is_suspect = suspects_in(window, cells, stride, bulk, least_jump)
 
-    index += box.within(outer).start
-    lines = partial(_lines, np.ascontiguousarray(displacement, np.float32), measured)
+    def search(piece: Box) -> Jumps:
+        suspects = np.argwhere(is_suspect[piece.within(cells).slices]) + piece.start
+        if not len(suspects):
+            return Jumps.joined([])
+        box = Box.around(suspects).scaled(stride).overlap(block)
+        # Smoothing spreads a jump over several samples, so its steepest part is a fraction of it.
+        index, axis, offset = crests_in(window, box, field.reach, bulk, least_jump / 6)
+        # Most crests are noise, and four samples are enough to tell.
+        sharp_part = sharp_parts(window, index, axis, field.reach, bulk)
+        kept = np.flatnonzero(sharp_part >= least_jump)
+        kept = kept[is_suspect[*(index[kept] // stride - cells.start).T]]
+        crests = (values[kept] for values in (index, axis, offset, sharp_part))
+        found = _on_crests(field, window, *crests)
+        return found.selected(found.strength >= least_jump)
 
-    # Most crests are noise, and four samples are enough to tell.
-    windows = np.diff(lines(index, axis, field.reach * np.array([-3, -1, 1, 3])))
-    windows -= 2 * field.reach * bulk[:, axis, None]
-    sharp_part = np.linalg.norm(excess(*np.moveaxis(windows, -1, 0)), axis=0)
-    index, axis, offset, sharp_part = (
-        values[sharp_part >= least_jump] for values in (index, axis, offset, sharp_part)
-    )
-
-    steps = np.arange(-field.reach - field.flank, field.reach + field.flank + 1)
-    jump, motion, unrest = _across(lines(index, axis, steps), steps - offset[:, None], field)
-    length = np.linalg.norm(jump, axis=0)
-    strength = np.minimum(sharp_part, length)
-    position = (index + outer.start + np.eye(3)[axis] * offset[:, None]).astype(np.float32)
-    unknown = np.full_like(position, np.nan)
-    found = Jumps(
-        position,
-        axis.astype(np.int8),
-        jump.T,
-        motion.T,
-        strength,
-        unknown,
-        unknown[:, 0],
-        np.zeros(len(axis), bool),
-    )
-    is_sharp = sharp_part >= _LEAST_SHARPNESS * length
-    stands_out = sharp_part >= _LEAST_CONTRAST * unrest
-    return found.selected((strength >= least_jump) & is_sharp & stands_out)
+    return Jumps.joined(each(search, cells.split([edge // stride for edge in _PIECE])))
 
 
-def jumps_at(field: SearchedField, box: Box, position: np.ndarray, axis: np.ndarray) -> np.ndarray:
-    """Return the jump and the mean motion as (2, n, 3), at given points in `box` along given axes.
+def jumps_at(field: SearchedField, points: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """Return the jump and the mean motion as (2, n, 3), at (n, 3) positions along (n,) axes.
 
     They are NaN where a side lacks measured samples.
     """
-    outer = box.grown(field.reach + field.flank)
-    displacement, measured = field.read(outer)
+    position, axis = points
     index = np.rint(position).astype(np.intp)
-    offset = np.take_along_axis(position - index, axis[:, None], axis=1)
-    steps = np.arange(-field.reach - field.flank, field.reach + field.flank + 1)
-    lines = _lines(
-        np.ascontiguousarray(displacement, np.float32), measured, index - outer.start, axis, steps
-    )
-    return np.swapaxes(_across(lines, steps - offset, field)[:2], 1, 2)
+    offset = np.take_along_axis(position - index, axis[:, None], axis=1)[:, 0]
+    return np.stack(across(field.window(Box.around(index)), index, axis, offset, field)[:2])
 
 
-def _lines(
-    displacement: np.ndarray,
-    measured: np.ndarray,
+def _on_crests(
+    field: SearchedField,
+    window: Window,
     index: np.ndarray,
     axis: np.ndarray,
-    steps: np.ndarray,
-) -> np.ndarray:
-    """Return the (3, n, steps) samples on lines through `index`; NaN where not measured."""
-    strides = np.array([measured.shape[1] * measured.shape[2], measured.shape[2], 1])
-    flat = (index @ strides)[:, None] + strides[axis][:, None] * steps
-    return np.where(
-        np.take(measured, flat), np.take(displacement.reshape(3, -1), flat, axis=1), np.nan
+    offset: np.ndarray,
+    sharp_part: np.ndarray,
+) -> Jumps:
+    jump, motion, unrest = across(window, index, axis, offset, field)
+    length = np.linalg.norm(jump, axis=1)
+    position = (index + np.eye(3)[axis] * offset[:, None]).astype(np.float32)
+    unknown, strength = np.full_like(position, np.nan), np.minimum(sharp_part, length)
+    found = Jumps(
+        position, axis, jump, motion, strength, unknown, unknown[:, 0], np.zeros(len(axis), bool)
     )
-
-
-def _bulk_motion(bulk: np.ndarray, box: Box) -> np.ndarray:
-    z, y, x = (
-        bulk[:, axis, None] * np.arange(box.start[axis], box.stop[axis], dtype=np.float32)
-        for axis in range(3)
-    )
-    return z[:, :, None, None] + y[:, None, :, None] + x[:, None, None, :]
-
-
-def _smoothed(values: np.ndarray, measured: np.ndarray, radius: int) -> np.ndarray:
-    """Return a binomial mean of the measured values, `radius` samples smaller on every side."""
-
-    def summed(array: np.ndarray) -> np.ndarray:
-        for _ in range(2 * radius):
-            array = array[1:] + array[:-1]
-            array = array[:, 1:] + array[:, :-1]
-            array = array[:, :, 1:] + array[:, :, :-1]
-        return array
-
-    weight = summed(measured.astype(np.float32))
-    weight[weight == 0] = np.nan
-    return np.stack([summed(np.where(measured, component, 0)) / weight for component in values])
-
-
-def _ridges(smooth: np.ndarray, least_slope: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Find where the field is steeper than on either side, along its steepest axis.
-
-    Returns the samples, counted from the third of `smooth`, their axes, and how far along its
-    axis the crest lies from each.
-    """
-
-    def shifted(array: np.ndarray, axis: int, by: int) -> np.ndarray:
-        inner = Box.whole(array.shape[-3:]).grown(-1)
-        start, stop = np.add(inner, by * np.eye(3, dtype=int)[axis])
-        return array[(..., *Box(tuple(start), tuple(stop)).slices)]
-
-    squares = []
-    for axis in range(3):
-        difference = shifted(smooth, axis, 1) - shifted(smooth, axis, -1)
-        squares.append(np.einsum("c...,c...->...", difference, difference))
-    slope = np.nan_to_num(np.sqrt(squares[0] + squares[1] + squares[2]) / 2, copy=False)
-    here = shifted(slope, 0, 0)
-    z, y, x = (shifted(square, 0, 0) for square in squares)
-    steepest = [(z >= y) & (z >= x), (y > z) & (y >= x), (x > z) & (x > y)]
-
-    found = []
-    for axis in range(3):
-        before, after = shifted(slope, axis, -1), shifted(slope, axis, 1)
-        crest = steepest[axis] & (here > least_slope) & (here > before) & (here >= after)
-        where = np.nonzero(crest)
-        rise, fall = here[where] - before[where], here[where] - after[where]
-        # Just short of a half, so that rounding gives back the sample.
-        offset = 0.49 * (rise - fall) / (rise + fall)
-        found.append((np.transpose(where), np.full(len(offset), axis), offset))
-    index, axes, offsets = map(np.concatenate, zip(*found, strict=True))
-    return index, axes, offsets
-
-
-def _across(
-    lines: np.ndarray, distance: np.ndarray, field: SearchedField
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Extrapolate both flanks of (3, n, samples) lines to the crack in their middle.
-
-    Returns the jump, the mean of the sides, and how much the slope varies in the flanks.
-    Medians keep a second crack from counting.
-    """
-    flank, side = field.flank, 2 * field.reach + 1
-    differences = np.stack([np.diff(lines[..., :flank]), np.diff(lines[..., -flank:])], axis=2)
-    slopes = finite_median(differences)
-    # At the specimen's surface a short flank borrows the slope of the other.
-    is_short = np.isfinite(differences).sum(axis=-1) < side
-    slopes = np.where(is_short & ~is_short[..., ::-1], slopes[..., ::-1], slopes)[..., None]
-    deviations = np.linalg.norm(differences - slopes, axis=0)
-    unrest = finite_median(deviations.reshape(len(deviations), 2 * (flank - 1)))
-    sides = np.array([np.arange(flank - side, flank), np.arange(-flank, side - flank)])
-    faces = finite_median(lines[..., sides] - slopes * distance[:, sides].astype(np.float32))
-    return faces[..., 1] - faces[..., 0], faces.mean(axis=-1), unrest
+    is_sharp = sharp_part >= _LEAST_SHARPNESS * length
+    return found.selected(is_sharp & (sharp_part >= _LEAST_CONTRAST * unrest))

@@ -1,14 +1,27 @@
 """The displacement field as the crack finder reads it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from napari_morphflow.core import lazy
 from napari_morphflow.core.blocks import Array, Box, Shape
-from napari_morphflow.core.monitor import report
-from napari_morphflow.core.parallel import Item, Value, each, thread_count
+from napari_morphflow.core.parallel import each
+
+BLOCK_EDGE = 96  # a multiple of every stride; more wastes less on halos, but takes more memory
+
+# Returns `work(field, item)` for each item, in order. The calls may run in other processes.
+Spread: TypeAlias = Callable[[Callable[..., Any], "SearchedField", Sequence[Any]], list[Any]]
+
+
+class Window(NamedTuple):
+    """A part of the field in memory, from the sample `start` on. Nothing beyond it is measured."""
+
+    displacement: np.ndarray
+    measured: np.ndarray
+    start: Shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,41 +46,22 @@ class SearchedField:
         """How many samples beyond that reach give the stretch of each side."""
         return 11 if self.step == 1 else 7
 
-    def read(self, box: Box) -> tuple[np.ndarray, np.ndarray]:
-        """Return the displacement in a box, and where it was measured: never beyond the grid."""
-        inside = box.clipped(self.grid)
-        measured = np.zeros(box.shape, bool)
-        measured[inside.within(box).slices] = lazy.read(self.mask, inside)
-        return lazy.read(self.displacement, box), measured
+    def window(self, box: Box) -> Window:
+        """Return a window that holds `box`, and the lines of samples through it."""
+        arrays = (self.displacement, np.float32), (self.mask, bool)
+        if all(isinstance(a, np.ndarray) and a.dtype == t and a.flags.carray for a, t in arrays):
+            return Window(self.displacement, self.mask, (0, 0, 0))
+        stride = 2 * self.reach  # the screening keeps every so many samples, from the first on
+        outer = box.grown(self.reach + self.flank)
+        start = tuple(first - first % stride for first in outer.start)
+        outer = Box(start, outer.stop).clipped(self.grid)
+        displacement, measured = (
+            np.require(lazy.read(array, outer), kind, ["C", "W", "A", "E"])
+            for array, kind in arrays
+        )
+        return Window(displacement, measured, outer.start)
 
 
-def excess(before: np.ndarray, middle: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """Return what the middle of three differences has beyond the stretch that all of them share.
-
-    This is what detects a crack. A second crack, or NaN, in one neighbour does not change it.
-    """
-    lowest = np.minimum(np.fmin(before, after), middle)
-    highest = np.maximum(np.fmax(before, after), middle)
-    return middle - np.minimum(np.maximum(lowest, 0), highest)
-
-
-def finite_median(values: np.ndarray) -> np.ndarray:
-    """Return the median along the last axis, leaving out NaN. It is NaN where all values are.
-
-    On short rows this is many times faster than `np.nanmedian`, and it does not warn.
-    """
-    ordered = np.sort(values, axis=-1)
-    count = np.isfinite(ordered).sum(axis=-1, keepdims=True)
-    lower = np.take_along_axis(ordered, np.maximum(count - 1, 0) // 2, axis=-1)
-    upper = np.take_along_axis(ordered, count // 2, axis=-1)
-    return (lower + upper)[..., 0] / 2
-
-
-def each_with_progress(function: Callable[[Item], Value], boxes: list[Item]) -> list[Value]:
-    """Work through the boxes on all cores, and report between batches from this thread."""
-    values: list[Value] = []
-    batch = 8 * thread_count()
-    for first in range(0, len(boxes), batch):
-        values += each(function, boxes[first : first + batch])
-        report(len(values) / len(boxes))
-    return values
+def on_all_cores(work: Callable[..., Any], field: SearchedField, items: Sequence[Any]) -> list[Any]:
+    """The `Spread` of this machine."""
+    return each(lambda item: work(field, item), items, reporting=True)
