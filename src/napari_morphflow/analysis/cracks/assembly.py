@@ -1,12 +1,11 @@
 """Joining measured jumps into cracks, and splitting each jump into opening and sliding."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from napari_morphflow.analysis.cracks.cells import Cells
 from napari_morphflow.analysis.cracks.front import front_lengths
 from napari_morphflow.analysis.cracks.jumps import Jumps
-from napari_morphflow.analysis.cracks.points import Points
+from napari_morphflow.analysis.cracks.points import Points, tree_of
 from napari_morphflow.analysis.cracks.searched_field import SearchedField
 from napari_morphflow.analysis.diagnosis import Diagnosis
 
@@ -102,13 +101,16 @@ def _without_doubles(jumps: Jumps, field: SearchedField, diagnosis: Diagnosis | 
     dark, sheets = jumps.is_dark, diagnosis.sheets
     reach = max(_SAME_CRACK / field.step, 1.5)
     # A confirmed sheet has points of its own, which lie more exactly.
-    distance = KDTree(jumps.position[dark]).query(jumps.position, distance_upper_bound=reach)[0]
+    others = np.flatnonzero(~dark)
+    tree = tree_of(jumps.position[dark])
+    others = others[np.isinf(tree.query(jumps.position[others], distance_upper_bound=reach)[0])]
     # Along any other the field was free to jump, and follows the noise.
-    tree = KDTree(sheets.position / field.step)
-    nearest = tree.query(jumps.position, distance_upper_bound=2 * reach)[1]
+    tree = tree_of(sheets.position / field.step)
+    nearest = tree.query(jumps.position[others], distance_upper_bound=2 * reach)[1]
     noise = np.minimum(np.maximum(sheets.width, -sheets.width / 2), _FREE_NOISE)
-    is_noise = jumps.strength < np.append(noise, 0)[nearest]
-    return jumps.selected(dark | (np.isinf(distance) & ~is_noise))
+    keep = dark.copy()
+    keep[others] = jumps.strength[others] >= np.append(noise, 0)[nearest]
+    return jumps.selected(keep)
 
 
 def _without_ripples(jumps: Jumps, field: SearchedField, least_points: float) -> Jumps:

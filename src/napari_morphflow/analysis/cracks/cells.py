@@ -6,6 +6,7 @@ from scipy.sparse.csgraph import connected_components, dijkstra
 
 from napari_morphflow.analysis.cracks.forks import unforked
 from napari_morphflow.analysis.cracks.junctions import Contacts, joined, seams_between
+from napari_morphflow.analysis.cracks.points import row_numbers
 from napari_morphflow.core.monitor import check_cancelled
 
 _PLANE_PASSES = 3  # each pass widens the patch that a plane is fitted to by one cell
@@ -145,8 +146,7 @@ def _cores(
 ) -> np.ndarray:
     """Number the connected pieces of the `flat` cells, none of which forks."""
     lengths, overlaps = (graph.tocsr()[flat][:, flat].tocoo() for graph in (lengths, overlaps))
-    boxes = (centres[flat] // _PATCH).astype(np.int64)
-    box = np.ravel_multi_index(tuple((boxes - boxes.min(axis=0)).T), np.ptp(boxes, axis=0) + 1)
+    box = row_numbers(centres[flat].astype(np.intp) // _PATCH)
     within = box[lengths.row] == box[lengths.col]
     pairs = lengths.row[within], lengths.col[within]
     patch = _connected(sparse.csr_array((lengths.data[within], pairs), lengths.shape))

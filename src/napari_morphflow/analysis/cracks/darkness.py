@@ -4,12 +4,13 @@ A shadow's edge, a streak or a drying front leaves a sheet in the residual too, 
 """
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from napari_morphflow.analysis.cracks.cells import Cells
 from napari_morphflow.analysis.cracks.jumps import Jumps, jumps_at
+from napari_morphflow.analysis.cracks.points import row_numbers, tree_of
 from napari_morphflow.analysis.cracks.searched_field import BLOCK_EDGE, SearchedField, Spread
 from napari_morphflow.analysis.diagnosis import Diagnosis
+from napari_morphflow.core.parallel import each
 from napari_morphflow.core.sheets import SHEET_STEP, WIDTH_TO_OPENING, DarkSheets
 
 _CONFIRMING = 0.4  # the least share of its dark width by which a sheet must have opened
@@ -114,8 +115,7 @@ def _measured(
     field: SearchedField, position: np.ndarray, axis: np.ndarray, spread: Spread
 ) -> np.ndarray:
     """Return the jump and the mean motion as (2, n, 3), reading the field block by block."""
-    blocks = np.maximum(position // BLOCK_EDGE, 0).astype(np.intp)
-    owner = np.ravel_multi_index(tuple(blocks.T), blocks.max(axis=0) + 1)
+    owner = row_numbers(position.astype(np.intp) // BLOCK_EDGE)
     order = np.argsort(owner, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
     parts = spread(jumps_at, field, [(position[members], axis[members]) for members in groups])
@@ -126,11 +126,11 @@ def _measured(
 
 def _neighbours(sheets: DarkSheets) -> np.ndarray:
     """Return for each point one of another sheet that lies close by along its normal, or -1."""
-    tree, neighbour = KDTree(sheets.position), np.full(len(sheets.width), -1)
-    for distance in _CROWDED:
-        for side in (distance, -distance):
-            gap, found = tree.query(
-                sheets.position + side * sheets.normal, distance_upper_bound=1.8
-            )
-            neighbour = np.where(np.isfinite(gap), found, neighbour)
+    tree, neighbour = tree_of(sheets.position), np.full(len(sheets.width), -1)
+
+    def nearest_at(height: float) -> tuple[np.ndarray, np.ndarray]:
+        return tree.query(sheets.position + height * sheets.normal, distance_upper_bound=1.8)
+
+    for gap, found in each(nearest_at, [side * away for away in _CROWDED for side in (1, -1)]):
+        neighbour = np.where(np.isfinite(gap), found, neighbour)
     return neighbour

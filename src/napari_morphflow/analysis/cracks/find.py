@@ -44,6 +44,6 @@ def find_points(
     with phase(0.9, 1.0):
         edges = np.array(voxel_size or (1, 1, 1), np.float32)
         points = assemble(
-            Jumps.joined(parts), threshold, sensitivity, field, diagnosis, bulk, edges
+            Jumps.joined(parts).ordered(), threshold, sensitivity, field, diagnosis, bulk, edges
         )
     return points, threshold, volume

@@ -2,9 +2,8 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
-from napari_morphflow.analysis.cracks.points import Points
+from napari_morphflow.analysis.cracks.points import Points, row_numbers, tree_of
 from napari_morphflow.analysis.cracks.searched_field import SearchedField
 from napari_morphflow.core.sampling import inside, nearest_at
 
@@ -20,13 +19,13 @@ def front_lengths(points: Points, field: SearchedField, edges: np.ndarray) -> np
     keys = np.column_stack(
         [points.number, np.floor(points.position / cell + 0.25).astype(np.int64)]
     )
-    _, first, owner = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    owner, place = owner.ravel(), points.position * edges
+    _, first, owner = np.unique(row_numbers(keys), return_index=True, return_inverse=True)
+    place = points.position * edges
     area = np.bincount(owner, points.area)
     centres = np.transpose([np.bincount(owner, points.area * x) for x in place.T]) / area[:, None]
     number, normal = points.number[first], points.normal[first]
 
-    radius, tree = _RADIUS * cell * float(edges.max()), KDTree(centres)
+    radius, tree = _RADIUS * cell * float(edges.max()), tree_of(centres)
     pairs = tree.query_pairs(radius, output_type="ndarray")
     one, other = pairs[number[pairs[:, 0]] == number[pairs[:, 1]]].T
     near = sparse.csr_array((np.ones(len(one)), (one, other)), (len(area),) * 2)

@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_morphflow.analysis.cracks.crests import crests_in
 from napari_morphflow.analysis.cracks.lines import across, sharp_parts
+from napari_morphflow.analysis.cracks.points import row_numbers
 from napari_morphflow.analysis.cracks.screening import suspects_in
 from napari_morphflow.analysis.cracks.searched_field import SearchedField, Window
 from napari_morphflow.core.blocks import Box
@@ -34,17 +35,23 @@ class Jumps(NamedTuple):
 
     @classmethod
     def joined(cls, parts: list["Jumps"]) -> "Jumps":
-        """Return the points of all parts, in an order that does not depend on the blocks."""
         vectors = np.empty((0, 3), np.float32)
         numbers = vectors[:, 0]
         none = cls(
             vectors, np.empty(0, np.int8), vectors, vectors, numbers, vectors, numbers, numbers > 0
         )
-        whole = cls(*map(np.concatenate, zip(none, *parts, strict=True)))
-        return whole.selected(np.lexsort(whole.position.T[::-1]))
+        return cls(*map(np.concatenate, zip(none, *parts, strict=True)))
+
+    def ordered(self) -> "Jumps":
+        """Return the points in an order that does not depend on the blocks."""
+        # A sample holds at most one point without a sheet, and the dark ones come in one order.
+        return self.selected(
+            np.argsort(row_numbers(np.rint(self.position).astype(int)), kind="stable")
+        )
 
     def selected(self, which: np.ndarray) -> "Jumps":
-        return Jumps(*(values[which] for values in self))
+        rows = np.flatnonzero(which) if which.dtype == bool else which
+        return Jumps(*(values.take(rows, axis=0) for values in self))
 
 
 def measure_jumps(field: SearchedField, block: Box, bulk: np.ndarray, least_jump: float) -> Jumps:

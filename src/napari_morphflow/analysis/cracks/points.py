@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 
 class Points(NamedTuple):
@@ -43,6 +44,19 @@ class Points(NamedTuple):
 
     def selected(self, which: np.ndarray) -> "Points":
         return Points(*(column[which] for column in self))
+
+
+def row_numbers(rows: np.ndarray) -> np.ndarray:
+    """Return one number for each row of whole numbers. It sorts as the row does, but far faster."""
+    if not len(rows):
+        return np.empty(0, np.intp)
+    columns = [column - column.min() for column in rows.T]
+    return np.ravel_multi_index(columns, [column.max() + 1 for column in columns])
+
+
+def tree_of(positions: np.ndarray) -> KDTree:
+    """Return a tree for a few searches, for which balancing it would not pay."""
+    return KDTree(positions, balanced_tree=False, compact_nodes=False)
 
 
 # What the first release did not save.

@@ -67,10 +67,10 @@ def suspects_in(
     own = cells.within(Box(window.start, window.start).sampled(stride))
     near = Box(own.grown(2).start, own.grown(3).stop).overlap(known)
     kept: Any = (..., *[slice(None, None, stride)] * 3)
-    thinned = np.ascontiguousarray(read_box(window.displacement[kept], near))
+    thinned = read_box(window.displacement[kept], near).copy()
     hits = np.zeros(near.shape, bool)
     for axis in np.flatnonzero(np.greater(near.shape, 1)):
-        differences = np.diff(np.moveaxis(thinned, axis + 1, 1), axis=1)
+        differences = _differences(thinned, axis)
         differences -= stride * bulk[:, axis, None, None, None]
         squares = np.square(_excess(*_with_neighbours(differences))).sum(axis=0)
         # A jump that falls on a kept sample is split in two.
@@ -93,10 +93,10 @@ def _differences_in(field: SearchedField, block: Box, every: int) -> list[np.nda
     mask = lazy.read(field.mask, block)[kept]
     thinned = np.where(mask, lazy.read(field.displacement, block)[kept], np.float32(np.nan))
     samples = []
-    for axis in (1, 2, 3):
-        differences = np.diff(np.moveaxis(thinned, axis, 1), axis=1)
+    for axis in range(3):
+        differences = _differences(thinned, axis)
         chosen = np.flatnonzero(~np.isnan(differences[0]))[::every]
-        rows = _with_neighbours(differences) if len(chosen) else (differences,) * 3
+        rows = _with_neighbours(differences)
         samples.append(np.stack([row.reshape(3, -1).take(chosen, axis=1) for row in rows]))
     return samples
 
@@ -122,6 +122,12 @@ def _excess(before: np.ndarray, middle: np.ndarray, after: np.ndarray) -> np.nda
     return middle - np.minimum(np.maximum(lowest, 0), highest)
 
 
+def _differences(thinned: np.ndarray, axis: int) -> np.ndarray:
+    """Return the differences along an axis, which becomes the first after the component's."""
+    return np.diff(np.ascontiguousarray(np.moveaxis(thinned, axis + 1, 1)), axis=1)
+
+
 def _with_neighbours(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    padded = np.pad(values, [(0, 0), (1, 1), (0, 0), (0, 0)], mode="reflect")
+    second, last_but_one = values[:, :2][:, -1:], values[:, -2:][:, :1]
+    padded = np.concatenate([second, values, last_but_one], axis=1)
     return padded[:, :-2], padded[:, 1:-1], padded[:, 2:]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from napari_morphflow.analysis.cracks.points import Points
+from napari_morphflow.analysis.cracks.points import Points, row_numbers
 
 Vector = tuple[float, float, float]
 
@@ -111,7 +111,7 @@ def touching(points: Points, step: int) -> np.ndarray:
     """Return the (n, 2) pairs of cracks that touch, each both ways round."""
     reach = _TOUCHING * max(step / 2, 1)
     keys = np.column_stack([points.number, np.rint(points.position * 2 / reach).astype(np.int64)])
-    few = points.selected(np.unique(keys, axis=0, return_index=True)[1])
+    few = points.selected(np.unique(row_numbers(keys), return_index=True)[1])
     pairs = few.number[KDTree(few.position).query_pairs(reach, output_type="ndarray")]
     pairs = pairs[pairs[:, 0] != pairs[:, 1]]
     return np.unique(np.concatenate([pairs, pairs[:, ::-1]]), axis=0)
