@@ -69,7 +69,7 @@ def suspects_in(
     kept: Any = (..., *[slice(None, None, stride)] * 3)
     thinned = read_box(window.displacement[kept], near).copy()
     hits = np.zeros(near.shape, bool)
-    for axis in np.flatnonzero(np.greater(near.shape, 1)):
+    for axis in (axis for axis, size in enumerate(near.shape) if size > 1):
         differences = _differences(thinned, axis)
         differences -= stride * bulk[:, axis, None, None, None]
         squares = np.square(_excess(*_with_neighbours(differences))).sum(axis=0)
