@@ -61,37 +61,69 @@ class Pyramid:
 GAUSSIAN = Pyramid()
 
 
+@dataclass(frozen=True)
+class Shrinking:
+    """Making a cubic level for each pair of a pyramid and a step, one block of a scan at a time.
+
+    The levels equal those made from the whole scan at once.
+    """
+
+    shape: Shape
+    wanted: Sequence[tuple[Pyramid, int]]
+
+    @property
+    def blocks(self) -> list[Box]:
+        return Box.whole(self.shape).split(_BLOCKS[self._at_once])
+
+    def empty_levels(self) -> list[np.ndarray]:
+        return [np.empty(grid_shape(self.shape, step), np.float32) for _, step in self._first]
+
+    def shrunk(self, read: Callable[[Box], np.ndarray], box: Box) -> list[np.ndarray]:
+        """Return one block's part of each level."""
+        halo = max(pyramid.reach * (step - 1) for pyramid, step in self._first)
+        outer = box.grown(halo + -halo % self._at_once).clipped(self.shape)
+        block, parts = read(outer), []
+        for pyramid, step in self._first:
+            small = block
+            for _ in range(step.bit_length() - 1):
+                small = pyramid.halve(small)
+            parts.append(small[box.within(outer).sampled(step).slices])
+        return parts
+
+    def put(self, levels: list[np.ndarray], box: Box, parts: list[np.ndarray]) -> None:
+        for level, part, (_, step) in zip(levels, parts, self._first, strict=True):
+            level[box.sampled(step).slices] = part
+
+    def finish(self, levels: list[np.ndarray]) -> None:
+        """Take the levels that the blocks have filled to the wanted steps."""
+        for i, (pyramid, step) in enumerate(self.wanted):
+            levels[i] = shrink_array(levels[i], pyramid, step // self._first[i][1])
+
+    @property
+    def _at_once(self) -> int:
+        """Each octave doubles the halo, so steps beyond the finest wanted wait for `finish`."""
+        return min(max(min(step for _, step in self.wanted), 2), _LARGEST_ROUND)
+
+    @property
+    def _first(self) -> list[tuple[Pyramid, int]]:
+        return [(pyramid, min(step, self._at_once)) for pyramid, step in self.wanted]
+
+
 def shrink(
     read: Callable[[Box], np.ndarray],
     shape: Shape,
     wanted: Sequence[tuple[Pyramid, int]],
     reporting: bool = False,
 ) -> list[np.ndarray]:
-    """Return a cubic level for each pair of a pyramid and a step, from one reading of the scan.
-
-    The levels equal those made from the whole scan at once.
-    """
-    # Each octave doubles the halo, so the steps beyond the finest wanted wait for another round.
-    at_once = min(max(min(step for _, step in wanted), 2), _LARGEST_ROUND)
-    first = [(pyramid, min(step, at_once)) for pyramid, step in wanted]
-    halo = max(pyramid.reach * (step - 1) for pyramid, step in first)
-    halo += -halo % at_once
-    levels = [np.empty(grid_shape(shape, step), np.float32) for _, step in first]
-    blocks = Box.whole(shape).split(_BLOCKS[at_once])
+    """Return the levels that `Shrinking` describes, from one reading of the scan on all cores."""
+    shrinking = Shrinking(shape, wanted)
+    levels = shrinking.empty_levels()
 
     def shrink_block(box: Box) -> None:
-        outer = box.grown(halo).clipped(shape)
-        block = read(outer)
-        for (pyramid, step), level in zip(first, levels, strict=True):
-            small = block
-            for _ in range(step.bit_length() - 1):
-                small = pyramid.halve(small)
-            level[box.sampled(step).slices] = small[box.within(outer).sampled(step).slices]
+        shrinking.put(levels, box, shrinking.shrunk(read, box))
 
-    each(shrink_block, blocks, reporting=reporting)
-    for i, ((pyramid, step), (_, reached)) in enumerate(zip(wanted, first, strict=True)):
-        if step > reached:
-            levels[i] = shrink_array(levels[i], pyramid, step // reached)
+    each(shrink_block, shrinking.blocks, reporting=reporting)
+    shrinking.finish(levels)
     return levels
 
 

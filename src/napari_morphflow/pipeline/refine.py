@@ -122,7 +122,7 @@ def refine_stage(
             elif diagnosis is not None and diagnosis.air is not None:
                 with silenced():
                     air = diagnosis.air - finisher.pair.reference.centre
-                    finisher, _ = with_sheets(finisher, grid, air, boxes)
+                    finisher, _ = with_sheets(finisher, grid, air, boxes=boxes)
                 diagnosis = replace(diagnosis, sheets=finisher.sheets)
             tiles = [_tile(grid, box, target) for box in boxes]
             solve_tiles(finisher, tiles, workers, client)

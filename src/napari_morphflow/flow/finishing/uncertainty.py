@@ -16,7 +16,7 @@ from napari_morphflow.flow.finishing.grid import Grid, differences
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.multiscale.filters import gaussian_taps, resample, smooth
 
-_BOX = 8  # of the pair's voxels
+BOX = 8  # of the pair's voxels
 _BLOCK = (32, 64, 128)
 # Channels: the tensor that both scans share, as zz, yy, xx, zy, zx, yx; F; the reference's |g|².
 _SHARED, _FORCE, _OWN, _CHANNELS = slice(0, 6), slice(6, 9), 9, 10
@@ -33,32 +33,30 @@ _NO_MATCH = 0.35  # a correlation that the solver reaches by fitting noise alone
 _UNKNOWN = 2.0  # voxels: the error where there is no texture or no match
 
 
-def expected_error(
-    pair: ScanPair, grid: Grid, sheets: DarkSheets, graininess: float
-) -> tuple[np.ndarray, int]:
-    """Return the expected length of the error in voxels, box by box, and the edge of the boxes.
+def box_errors(pair: ScanPair, grid: Grid, sheets: DarkSheets, graininess: float) -> np.ndarray:
+    """Return three maps of the grid's boxes, none of which depends on what lies far away.
 
-    `graininess` is that of `Calibration`.
+    They are the square error in voxels² if the scans match, the correlation of their gradients, and
+    whether the box has any voxel to go by. `graininess` is that of `Calibration`.
     """
-    whole, edge = grid.box.sampled(pair.step), _BOX * pair.step
-    sums = np.zeros((_CHANNELS, *whole.sampled(_BOX).shape), np.float32)
+    whole, edge = grid.box.sampled(pair.step), BOX * pair.step
+    sums = np.zeros((_CHANNELS, *whole.sampled(BOX).shape), np.float32)
 
     def add(box: Box) -> None:
         full = box.scaled(pair.step)
         if pair.specimen.inside(full.sampled(4).grown(1), 4).any():
             first, second = pair.compare(grid.around(full), grid.cell // pair.step, box)
-            part = np.zeros((_CHANNELS, *box.sampled(_BOX).shape), np.float32)
+            part = np.zeros((_CHANNELS, *box.sampled(BOX).shape), np.float32)
             _sum_boxes(first, second, box.shape[2], pair.noise, part)
-            sums[:, *box.sampled(_BOX).slices] = part
+            sums[:, *box.within(whole).sampled(BOX).slices] = part
 
     each(add, whole.split([max(size, grid.cell) for size in _BLOCK]), reporting=True)
     # The misfit at a crack's faces says nothing of the boxes around it.
-    cracks = sheets.selected(np.isnan(sheets.opening))
+    cracks = sheets.selected(np.isnan(sheets.opening)).within(grid.box.grown(edge))
     opened = np.zeros(sums.shape[1:], np.float32)
     for side in (-0.3, 0.3):
-        near = np.clip(
-            cracks.position / edge + side * cracks.normal, 0, np.subtract(sums.shape[1:], 1)
-        )
+        near = (cracks.position - grid.box.start) / edge + side * cracks.normal
+        near = np.clip(near, 0, np.subtract(opened.shape, 1))
         sums[_FORCE][:, *near.astype(int).T] = 0
         np.add.at(opened, tuple(near.astype(int).T), np.minimum(np.abs(cracks.width), 1) / 2)
     square = _square_error(sums, graininess) * pair.step**2
@@ -66,7 +64,19 @@ def expected_error(
     bend = resample(_curvature(grid), centre / grid.cell, edge / grid.cell, square.shape)
     square += (_BESIDE_CRACK * opened * (SHEET_STEP / edge) ** 2) ** 2
     square += _FLOOR**2 + (_BEND_LENGTH**2 * bend) ** 2
-    return np.minimum(np.sqrt(square), _UNKNOWN * pair.step).astype(np.float32), edge
+    correlation = smooth(sums[:3].sum(axis=0), _CLOSE) / (smooth(sums[_OWN], _CLOSE) + 1e-6)
+    return np.array([square, correlation, sums[_OWN] > 0], np.float32)
+
+
+def expected_error(maps: np.ndarray, step: int) -> np.ndarray:
+    """Return the expected length of the error in voxels, given `box_errors` of the whole volume.
+
+    `step` is that of the pair.
+    """
+    square, correlation, seen = maps
+    least = min(_NO_MATCH, float(np.median(correlation[seen > 0])) / 2 if seen.any() else 1)
+    unmatched = _UNKNOWN * step * np.clip(3 - 2 * correlation / max(least, 1e-3), 0, 1) ** 2
+    return np.minimum(np.sqrt(square + unmatched**2), _UNKNOWN * step)
 
 
 def _curvature(grid: Grid) -> np.ndarray:
@@ -88,12 +98,7 @@ def _square_error(sums: np.ndarray, graininess: float) -> np.ndarray:
     tensor = np.moveaxis(np.array([[zz, zy, zx], [zy, yy, yx], [zx, yx, xx]]), (0, 1), (-2, -1))
     eigenvalues = np.maximum(np.linalg.eigvalsh(tensor), 1e-3)
     random = noise * (eigenvalues**-2).sum(axis=-1) / _POOLED_BOXES
-
-    correlation = smooth(3 * stiffness, _CLOSE) / (smooth(sums[_OWN], _CLOSE) + 1e-6)
-    seen = sums[_OWN] > 0
-    least = min(_NO_MATCH, np.median(correlation[seen]) / 2 if seen.any() else 1)
-    unmatched = _UNKNOWN * np.clip(3 - 2 * correlation / max(least, 1e-3), 0, 1) ** 2
-    return random + _SMOOTHED_AWAY * missed + unmatched**2
+    return random + _SMOOTHED_AWAY * missed
 
 
 def _with_neighbours(vectors: np.ndarray) -> np.ndarray:
@@ -152,10 +157,8 @@ def _sum_boxes(a: np.ndarray, b: np.ndarray, columns: int, noise: float, out: np
                 lines[7, i] += pull * (ay + by)
                 lines[8, i] += pull * (ax + bx)
                 lines[9, i] += w * steep
-            if y % _BOX == 0 or y == a.shape[1] - 2:
+            if y % BOX == 0 or y == a.shape[1] - 2:
                 for channel in range(_CHANNELS):
                     for i in range(columns):
-                        out[channel, (z - 1) // _BOX, (y - 1) // _BOX, i // _BOX] += lines[
-                            channel, i
-                        ]
+                        out[channel, (z - 1) // BOX, (y - 1) // BOX, i // BOX] += lines[channel, i]
                 lines[:] = 0

@@ -1,64 +1,116 @@
-"""Solving one grid of the whole volume in tiles that fade into each other.
+"""One grid of the whole volume, made of tiles that fade into each other.
 
-The solver's state is three times the size of its result, and is then never held whole.
+With a folder, each tile is a file that its worker writes, and they are blended as they are read.
+No process then holds the whole grid, and a tile that is there need not be solved again.
 """
 
+import io
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Box
-from napari_morphflow.flow.finishing.finisher import HALOS, Finisher
+from napari_morphflow.core.blocks import Box, Shape
 from napari_morphflow.flow.finishing.grid import Grid, node_shape
-from napari_morphflow.pipeline.engine.cluster import run_tasks
+from napari_morphflow.io.atomic import write_bytes
 
 _FADE = 16  # voxels on either side of a tile's border
+_FIELD, _SLOPE, _STRESS, _ROWS = 0, slice(1, 4), slice(4, 7), 7  # each row is a vector field
 
 
-def _solve(finisher: Finisher, task: tuple[Box, Grid]) -> Grid:
-    box, grid = task
-    finisher = finisher.in_memory(grid, grid.box) or finisher
-    solved = finisher.relax(grid, grid.cell // 2).crop(box.grown(_FADE))
-    arrays = (np.array(values) for values in (solved.field, solved.slope, solved.stress))
-    return Grid(solved.box, solved.cell, *arrays)
+def part_for_task(grid: Grid, box: Box) -> Grid:
+    """Return what a task is given so that it can crop `box`: a grid on disk stays there."""
+    return grid.crop(box) if isinstance(grid.field, np.ndarray) else grid
 
 
-def _shares(box: Box, solved: Grid, domain: Box) -> np.ndarray:
-    """Return a tile's weight at its nodes. Those of all tiles add up to one."""
-    shares = np.ones((1, 1, 1), np.float32)
-    for axis, nodes in enumerate(np.ix_(*map(np.arange, solved.field.shape[1:]))):
-        voxels = solved.box.start[axis] + solved.cell * nodes
-        rise, fall = (np.clip(0.5 + (voxels - end[axis]) / (2 * _FADE), 0, 1) for end in box)
-        shares = shares * (
-            (rise if box.start[axis] > domain.start[axis] else 1)
-            - (fall if box.stop[axis] < domain.stop[axis] else 0)
-        )
-    return shares.astype(np.float32)
+@dataclass(frozen=True)
+class Mosaic:
+    """The tiles of `edge` voxels that cover `domain`, each on cells of `cell`."""
+
+    domain: Box
+    cell: int
+    edge: int
+    folder: Path | None = None
+
+    def path(self, tile: Box) -> Path | None:
+        return self.folder and self.folder / ("-".join(map(str, tile.start)) + ".npy")
+
+    def share_of(self, tile: Box, solved: Grid) -> np.ndarray | None:
+        """Return what a solved tile adds to the whole grid, unless that goes to its file."""
+        part = solved.crop(tile.grown(_FADE))
+        share = np.concatenate([part.field[None], part.slope, part.stress]) * self._weights(tile)
+        if (path := self.path(tile)) is None:
+            return share
+        content = io.BytesIO()
+        np.save(content, share)
+        write_bytes(path, content.getbuffer())
+        return None
+
+    def empty(self) -> np.ndarray:
+        return np.zeros((_ROWS, 3, *node_shape(self.domain, self.cell)), np.float32)
+
+    def add(self, total: np.ndarray, nodes: Box, tile: Box, share: np.ndarray) -> None:
+        """Add a tile's share to the array that holds these nodes of the whole grid."""
+        own = self._nodes(tile)
+        common = own.overlap(nodes)
+        total[..., *common.within(nodes).slices] += share[..., *common.within(own).slices]
+
+    def grid(self, total: np.ndarray | None = None) -> Grid:
+        """Return the whole grid: that of the sum of all shares, or one that reads the files."""
+        arrays: list[Any] = [
+            _OnDisk(self, rows) if total is None else total[rows]
+            for rows in (_FIELD, _SLOPE, _STRESS)
+        ]
+        return Grid(self.domain, self.cell, *arrays)
+
+    def touching(self, nodes: Box) -> Iterator[Box]:
+        """Yield the tiles that have a share in these nodes, in the order of `Box.split`."""
+        starts = [
+            range(max(first - _FADE, 0) // self.edge * self.edge, min(last + _FADE, end), self.edge)
+            for first, last, end in zip(*nodes.scaled(self.cell), self.domain.stop, strict=True)
+        ]
+        for start in itertools.product(*starts):
+            yield Box(start, tuple(first + self.edge for first in start)).overlap(self.domain)
+
+    def _nodes(self, tile: Box) -> Box:
+        cells = tile.grown(_FADE).overlap(self.domain).sampled(self.cell)
+        return Box(cells.start, cells.grown(1).stop)
+
+    def _weights(self, tile: Box) -> np.ndarray:
+        """Return a tile's weight at its nodes. Those of all tiles add up to one."""
+        weights = np.ones((1, 1, 1), np.float32)
+        for axis, nodes in enumerate(np.ogrid[self._nodes(tile).slices]):
+            rise, fall = (
+                np.clip(0.5 + (nodes * self.cell - end[axis]) / (2 * _FADE), 0, 1) for end in tile
+            )
+            weights = weights * (
+                (rise if tile.start[axis] > self.domain.start[axis] else 1)
+                - (fall if tile.stop[axis] < self.domain.stop[axis] else 0)
+            )
+        return weights.astype(np.float32)
 
 
-def relax_in_tiles(finisher: Finisher, grid: Grid, edge: int, workers: int, client: Any) -> Grid:
-    """Return the field on cells of half the edge."""
-    cell = grid.cell // 2
-    shape = node_shape(grid.box, cell)
-    field, slope, stress = (np.zeros((*n, *shape), np.float32) for n in ((3,), (3, 3), (3, 3)))
-    whole = Grid(grid.box, cell, field, slope, stress)
-    # These cells take less memory than the finer ones, so a tile can be larger.
-    boxes = grid.box.split(max(edge, 2 * edge - 128))
-    arrived: dict[int, Grid] = {}
-    added = 0
+@dataclass(frozen=True)
+class _OnDisk:
+    """The field, slope or stress of a mosaic's files, to be read by three slices."""
 
-    def take(index: int, solved: Grid) -> None:
-        nonlocal added
-        arrived[index] = solved
-        # Added in a fixed order, so that the result does not depend on the workers.
-        while added in arrived:
-            part = arrived.pop(added)
-            shares, nodes = _shares(boxes[added], part, grid.box), whole.nodes(part.box).slices
-            field[..., *nodes] += shares * part.field
-            slope[..., *nodes] += shares * part.slope
-            stress[..., *nodes] += shares * part.stress
-            added += 1
+    mosaic: Mosaic
+    rows: int | slice
+    dtype = np.dtype(np.float32)
 
-    tasks = [(box, grid.crop(box.grown(HALOS[cell]))) for box in boxes]
-    run_tasks(_solve, finisher, tasks, take, workers, client)
-    return whole
+    @property
+    def shape(self) -> Shape:
+        leading = (3,) if self.rows == _FIELD else (3, 3)
+        return (*leading, *node_shape(self.mosaic.domain, self.mosaic.cell))
+
+    def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
+        spans = [range(size)[span] for size, span in zip(self.shape[-3:], index[-3:], strict=True)]
+        nodes = Box(tuple(span.start for span in spans), tuple(span.stop for span in spans))
+        total = np.zeros((*self.shape[:-3], *nodes.shape), np.float32)
+        for tile in self.mosaic.touching(nodes):
+            share = np.load(str(self.mosaic.path(tile)), mmap_mode="r")
+            self.mosaic.add(total, nodes, tile, share[self.rows])
+        return total

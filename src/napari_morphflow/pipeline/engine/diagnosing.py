@@ -19,8 +19,9 @@ from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.flow.finishing.sheet_search import find_sheets
 from napari_morphflow.flow.finishing.small_cracks import fit_small_cracks, small_sheets
-from napari_morphflow.flow.finishing.uncertainty import expected_error
+from napari_morphflow.flow.finishing.uncertainty import BOX, box_errors, expected_error
 from napari_morphflow.multiscale.filters import resample
+from napari_morphflow.pipeline.engine.passes import AT_ONCE, Passes
 
 _NO_MATCH = 0.35  # unrelated scans agree less than this, even after their noise has been fitted
 _POOR_MATCH = 0.55
@@ -29,10 +30,15 @@ _ROUGH = 3.0  # the error of a field that has fitted noise, over its roughness
 _UNAIDED = 4.0  # a crack without a sheet is mostly smeared into the slope; see thinnest_crack.py
 _SURE_JUMP = 3.0  # times the field's uncertainty
 _BAND_JUMP = 3.0  # times a band's steps from node to node
+_ERROR_HALO, _RIDGE_HALO = 16, 48  # voxels around a tile, over which its maps are smoothed
 
 
 def with_sheets(
-    finisher: Finisher, grid: Grid, air: float, boxes: Sequence[Box] | None = None
+    finisher: Finisher,
+    grid: Grid,
+    air: float,
+    passes: Passes = AT_ONCE,
+    boxes: Sequence[Box] | None = None,
 ) -> tuple[Finisher, float]:
     """Find the dark sheets, in `boxes` or everywhere. Returns the thinnest that would show, too."""
     pair = finisher.scaled_pair
@@ -44,15 +50,41 @@ def with_sheets(
         # The first field ramps across the large cracks, which would spoil the fit of the small.
         large = replace(finisher, sheets=sheets.selected(~(is_small | doubtful)))
         with silenced():
-            grid = large.relax(grid, grid.cell)
+            grid = passes.relax("large-cracks", large, grid, grid.cell)
     sheets = fit_small_cracks(pair, grid, sheets, doubtful, finisher.calibration.force_variance)
     return replace(finisher, sheets=sheets), thinnest
 
 
-def diagnose(finisher: Finisher, grid: Grid, air: float, thinnest: float | None) -> Diagnosis:
-    """Judge the field of the whole volume. `thinnest` is what `with_sheets` gave, if it has run."""
+def _local_maps(finisher: Finisher, box: Box, grid: Grid) -> np.ndarray:
+    """Return `box_errors` on a box, and as a fourth map the steps in bands of smooth strain."""
+    step = finisher.pair.step
+    edge, near = BOX * step, grid.crop(box.grown(_ERROR_HALO))
+    if box != finisher.domain:
+        finisher = finisher.in_memory(near, near.box) or finisher
     pair = finisher.scaled_pair
-    error, step = expected_error(pair, grid, finisher.sheets, finisher.calibration.graininess)
+    errors = box_errors(pair, near, finisher.sheets, finisher.calibration.graininess)
+    maps = np.zeros((4, *box.sampled(edge).shape), np.float32)
+    maps[:3] = errors[:, *box.within(near.box).sampled(edge).slices]
+    if grid.cell == BAND_CELL:
+        ridges = broad_ridges(grid, grid.inside(pair.specimen), finisher.least_jump)
+        first = np.add(box.within(grid.box).start, (edge - step) / 2)
+        maps[3] = resample(ridges, first / grid.cell, edge / grid.cell, maps.shape[1:])
+    return maps
+
+
+def diagnose(
+    finisher: Finisher, grid: Grid, air: float, thinnest: float | None, passes: Passes = AT_ONCE
+) -> Diagnosis:
+    """Judge the field of the whole volume. `thinnest` is what `with_sheets` gave, if it has run."""
+    pair = finisher.pair
+    step = BOX * pair.step
+    maps = np.empty((4, *grid.box.sampled(step).shape), np.float32)
+
+    def take(box: Box, part: np.ndarray) -> None:
+        maps[:, *box.sampled(step).slices] = part
+
+    passes.over(_local_maps, finisher, grid, _RIDGE_HALO, take)
+    error = expected_error(maps[:3], pair.step)
     inside = pair.specimen.inside(Box.whole(error.shape), step)
     typical = float(np.median(error[inside] if inside.any() else error))
     if thinnest is None:
@@ -60,15 +92,10 @@ def diagnose(finisher: Finisher, grid: Grid, air: float, thinnest: float | None)
     else:  # A dark sheet counts only if the field confirms it.
         least_opening = max(thinnest, _SURE_JUMP * typical)
     origin = (step - pair.step) / 2
-    least_jump = _SURE_JUMP * error
-    if grid.cell == BAND_CELL:
-        ridges = broad_ridges(grid, grid.inside(pair.specimen), finisher.least_jump)
-        ridges = resample(ridges, origin / grid.cell, step / grid.cell, error.shape)
-        least_jump = np.maximum(least_jump, _BAND_JUMP * ridges)
     axis = pair.scanner.axis
     return Diagnosis(
         error=error,
-        least_jump=least_jump,
+        least_jump=np.maximum(_SURE_JUMP * error, _BAND_JUMP * maps[3]),
         step=step,
         origin=(origin,) * 3,
         least_opening=min(least_opening, float(min(pair.reference.shape))),

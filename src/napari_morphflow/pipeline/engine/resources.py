@@ -18,6 +18,8 @@ _RESULT = 13
 _LEVEL_SOLVER = 260
 _FINISHING = {8: 1700, 4: 400, 2: 220}  # the first includes the small copies of the scans
 _GRID = 100  # a solved grid without its solver
+_BESIDE_GRID = 150  # the specimen and the greys, and the field from which the tiles set out
+_DIAGNOSIS = 60  # its maps, as they are put together
 _WINDOW = 8  # the parts of both scans that a tile reads
 _THREAD = 20e6  # the blocks that one thread works on
 _USABLE = 0.85  # the rest is for Python itself and for the allocator's waste
@@ -54,34 +56,39 @@ class Resources:
 class Plan:
     """How a stage is cut up.
 
-    Attributes:
-        first_cell: The coarsest cell of the finishing phase.
-        last_cell: The finest cell whose field is held for the whole volume.
-        tile: The edge of the tiles in which the finer cells are solved, or 0 for no tiles.
-        workers: How many tiles this machine solves at once.
-        peak: The bytes that all this takes.
-        blend: Whether `last_cell` is itself solved in tiles, which are blended.
+    Attributes
+    ----------
+    first_cell
+        The cell that is solved on small copies of the whole scans.
+    blended
+        The largest cell that is solved in tiles which fade into each other: 8, 4, or 0 for none.
+    tile
+        The edge of the tiles in which cells of 2 and single voxels are solved, or 0 for no tiles.
+    workers
+        How many tiles this machine solves at once.
+    peak
+        The bytes that all this takes.
     """
 
     first_cell: int
-    last_cell: int
+    blended: int
     tile: int
     workers: int
     peak: float
-    blend: bool = False
 
     @property
     def is_forced(self) -> bool:
-        """Whether only a lack of memory would choose this plan: its tiles' borders show."""
-        return self.tile > 0 and self.last_cell >= COARSEST_CELL
+        """Whether only a lack of memory would choose this plan, which is less accurate."""
+        return self.first_cell > COARSEST_CELL
 
     @property
-    def halo(self) -> int:
-        return _halo(self.last_cell)
+    def coarse_tile(self) -> int:
+        return _coarse_tile(self.tile)
 
 
-def _halo(cell: int) -> int:
-    return HALOS[min(cell // 2, COARSEST_CELL)]
+def _coarse_tile(edge: int) -> int:
+    """Return the edge of the blended tiles. Their cells take less memory, so they can be larger."""
+    return max(edge, 2 * edge - 128)
 
 
 def tile_bytes(edge: int, halo: int, step: int, shape: Shape) -> float:
@@ -104,12 +111,13 @@ def _plans(
     def samples(step: int) -> int:
         return math.prod(size + 1 for size in grid_shape(shape, step))
 
-    def whole(first: int, last: int) -> float:
-        cells = [cell for cell in (4, 2) if last <= cell]
-        needs = [samples(cell) * _FINISHING[cell] for cell in cells]
+    def outset(first: int) -> float:
         lifted = step_of(levels_to_solve(shape, parameters, level_of(first))[-1])
-        needs += [samples(first) * _FINISHING[8], samples(lifted) * _LEVEL_SOLVER]
+        needs = samples(first) * _FINISHING[8], samples(lifted) * _LEVEL_SOLVER
         return max(needs) + threads * _THREAD * (first / COARSEST_CELL) ** 2
+
+    def at_once(cell: int) -> float:
+        return max(samples(cell) * _FINISHING[cell] + threads * _THREAD, outset(COARSEST_CELL))
 
     result = samples(step) * _RESULT * 8 / 7  # with the coarser results
     kept = 0 if to_store else (stages - 1) * result
@@ -118,26 +126,31 @@ def _plans(
         return [Plan(0, 0, 0, 1, kept + samples(step) * _LEVEL_SOLVER + survey + threads * _THREAD)]
     finest = min(max(step, 2), COARSEST_CELL)
     plans = []
-    if finest > 2 or not (remote or voxels > _LARGEST_UNTILED):
-        peak = kept + whole(COARSEST_CELL, finest) + result
-        plans.append(Plan(COARSEST_CELL, finest, 0, 1, peak))
+    if not remote and (voxels <= _LARGEST_UNTILED or (finest > 2 and not to_store)):
+        plans.append(Plan(COARSEST_CELL, 0, 0, 1, kept + at_once(finest) + result))
     # A tile writes whole chunks of the saved run, so that no two write the same one.
-    edges = [edge for edge in _TILES if edge % (CHUNK * step) == 0 or not to_store]
-    edges = [edge for edge in edges if math.prod(grid_shape(shape, edge)) >= 8] or [
-        CHUNK * step if to_store else _TILES[-1]
-    ]
-    ways = [(8, 4, False), (8, 4, True), (8, 8, False), *((n, n, False) for n in (16, 32, 64))]
+    edges = [edge for edge in _TILES if not (to_store and step == 2 and edge % (2 * CHUNK))]
+    edges = [edge for edge in edges if math.prod(grid_shape(shape, edge)) >= 8] or edges[-1:]
     # Blending takes longer, but it needs less memory and gives the workers more of the work.
-    for first, last, blend in ways[to_store or remote :]:
-        if last <= finest or first > max(min(shape) // 8, COARSEST_CELL):
+    ways = [(8, 0), (8, 4), (8, 8), (16, 8), (32, 8), (64, 8)]
+    for first, blended in ways[2 if remote else int(to_store) :]:
+        if first > max(min(shape) // 8, COARSEST_CELL):
             continue
-        held = samples(last) * (_GRID if blend else _FINISHING[4]) + samples(first) * _FINISHING[4]
-        held += 0 if to_store else round(result)
+        last = max(finest, 4)  # the finest cell of a grid of the whole volume
+        held = samples(first) * _BESIDE_GRID + samples(COARSEST_CELL) * _DIAGNOSIS
+        if not to_store:
+            held += samples(last) * (_GRID if last <= blended else _FINISHING[4]) + round(result)
+        whole = outset(first) if blended else at_once(last)
         for workers in sorted({threads, max(threads // 2, 1), 1}, reverse=True):
             for edge in edges:
-                tiles = 0 if remote else workers * tile_bytes(edge, _halo(last), step, shape)
-                peak = kept + max(whole(first, first if blend else last), held + tiles)
-                plans.append(Plan(first, last, edge, workers, peak, blend))
+                needs = [tile_bytes(edge, HALOS[2], step, shape) if finest == 2 else _THREAD]
+                needs += [
+                    tile_bytes(_coarse_tile(edge), HALOS[cell], cell, shape)
+                    for cell in HALOS
+                    if last <= cell <= blended
+                ]
+                peak = kept + max(whole, held + (0 if remote else workers * max(needs)))
+                plans.append(Plan(first, blended, edge, workers, peak))
     return plans
 
 

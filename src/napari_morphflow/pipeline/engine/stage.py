@@ -1,24 +1,25 @@
 """The coarse-to-fine driver: from two scans to the result of one stage."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from napari_morphflow.analysis.diagnosis import Diagnosis
 from napari_morphflow.core.blocks import Array, Box, read_box
-from napari_morphflow.core.monitor import phase, silenced
+from napari_morphflow.core.monitor import phase
 from napari_morphflow.core.parallel import each
-from napari_morphflow.flow.affine import Affine
-from napari_morphflow.flow.finishing.bands import BAND_CELL
+from napari_morphflow.core.sheets import DarkSheets
 from napari_morphflow.flow.finishing.calibration import adapt, calibrate
 from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, Finisher
-from napari_morphflow.flow.finishing.grid import Grid, whole_cells
+from napari_morphflow.flow.finishing.grid import Grid
+from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.io.volume import Volume
-from napari_morphflow.pipeline.engine.blend import relax_in_tiles
+from napari_morphflow.pipeline.engine.checkpoints import Arrays, Packed, kept, kept_plan
 from napari_morphflow.pipeline.engine.cluster import connected
 from napari_morphflow.pipeline.engine.diagnosing import (
     diagnose,
@@ -27,11 +28,12 @@ from napari_morphflow.pipeline.engine.diagnosing import (
     judge_warp,
     with_sheets,
 )
-from napari_morphflow.pipeline.engine.resources import Plan, Resources, plan_for
+from napari_morphflow.pipeline.engine.outset import set_out
+from napari_morphflow.pipeline.engine.passes import Passes
+from napari_morphflow.pipeline.engine.resources import Resources, plan_for
 from napari_morphflow.pipeline.engine.survey import Survey
-from napari_morphflow.pipeline.engine.tiles import kept_plan, solve_in_tiles
 from napari_morphflow.pipeline.engine.warm_up import ensure_compiled
-from napari_morphflow.pipeline.levels import check_size, level_of, levels_to_solve, step_of
+from napari_morphflow.pipeline.levels import check_size, levels_to_solve, step_of
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.result import GreyMatch, Result
 from napari_morphflow.pipeline.saved.growing import StageTarget
@@ -42,10 +44,11 @@ SAME_DATA = (
     "Check that each stage has its own file."
 )
 _FORCED_PLAN = (
-    "To fit the memory limit, the tiles were solved from coarser cells. Strain is noisier at their "
-    "borders. Allow more memory for the best result."
+    "To fit the memory limit, the specimen's outline, the greys and the large motion were found "
+    "on coarser copies of the scans. Check the field at the surface, or allow more memory."
 )
-_SHARES = {8: 0.6, 4: 1.5, 2: 2.5, 1: 1.5}  # of the time, for the progress bar
+# Of the time, for the progress bar: what it takes to come from one step to the next.
+_SHARES = {8: 2.0, 4: 2.8, 2: 2.5, 1: 1.0}
 
 
 def solve_stage(
@@ -66,24 +69,17 @@ def solve_stage(
     check_size(tuple(deformed.data.shape), Parameters())
     if mask is not None:
         check_mask(mask.data, shape)
-    plan = kept_plan(plan_for(shape, parameters, resources, target is not None), target)
+    plan = plan_for(shape, parameters, resources, target is not None)
+    plan = kept_plan(plan, target, resources.budget())
     with connected(resources.scheduler) as client:
         ensure_compiled()
         arrays = [reference.data, deformed.data, mask and mask.data]
-        if parameters.finishing and not plan.tile:
-            arrays = _in_memory(arrays, resources.budget() - plan.peak)
-        stage = _Stage(reference, deformed, parameters, plan, on_result)
-        stage.read(arrays, start)
+        stage = _Stage(reference, deformed, parameters, Passes(plan, target, client), on_result)
         if not parameters.finishing:
-            return stage.by_pyramid_alone()
-        finisher, grid = stage.whole_volume(client)
+            return stage.by_pyramid_alone(arrays, start)
         if not plan.tile:
-            with stage.part(_SHARES[1] if stage.step == 1 else 0, "Full resolution"):
-                samples = finisher.samples(grid, Box.whole(shape), stage.step, stage.step == 1)
-        else:
-            with stage.part(math.inf, "Tiles"):
-                samples = solve_in_tiles(finisher, grid, stage.step, plan, target, client)
-        return stage.result(*samples, stage.step)
+            arrays = _in_memory(arrays, resources.budget() - plan.peak)
+        return stage.with_finishing(arrays, start)
 
 
 def _in_memory(arrays: list[Array], spare: float) -> list[Array]:
@@ -113,112 +109,114 @@ class _Stage:
         reference: Volume,
         deformed: Volume,
         parameters: Parameters,
-        plan: Plan,
+        passes: Passes,
         on_result: Callable[[Result], None] | None,
     ) -> None:
         self.reference, self.deformed, self.parameters = reference, deformed, parameters
-        self.plan, self.on_result = plan, on_result
+        self.passes, self.on_result = passes, on_result
         self.shape, self.step = tuple(reference.data.shape), step_of(parameters.end_level)
         self.coarser: list[Result] = []
         self.warnings: list[str] = []
         self.diagnosis: Diagnosis | None = None
         self.greys: GreyMatch | None = None
         self._done = 0.0
-        self._work = 1 + 0.9 * (self.step < COARSEST_CELL)
-        self._work += sum(share for cell, share in _SHARES.items() if cell >= min(self.step, 8))
+        self._work = sum(share for step, share in _SHARES.items() if step >= min(self.step, 8))
 
-    def part(self, share: float, title: str) -> AbstractContextManager[None]:
+    def part(self, share: float, title: str = "") -> AbstractContextManager[None]:
         first, self._done = self._done, min(self._done + share / self._work, 1.0)
         return phase(first, self._done, title)
 
-    def read(self, arrays: list[Array], start: Result | None) -> None:
-        cell = self.plan.first_cell
-        levels = levels_to_solve(self.shape, self.parameters, level_of(cell or 1))
-        base = cell // 4 if cell else min(max(self.step // 2, 2), 8)
+    def by_pyramid_alone(self, arrays: list[Array], start: Result | None) -> Result:
+        levels = levels_to_solve(self.shape, self.parameters, 0)
+        base = min(max(self.step // 2, 2), 8)
         with self.part(0.4, "Reading the scans"):
-            self.survey = Survey(arrays[0], arrays[1], arrays[2], self.parameters, base, levels)
-        if self.survey.same_data:
-            self.warnings.append(SAME_DATA)
-        if self.plan.is_forced:
-            self.warnings.append(_FORCED_PLAN)
+            survey = Survey(arrays, self.parameters, base, levels, self.passes.client)
+        self.warnings += [SAME_DATA] * survey.same_data
         with self.part(0.1, "Finding the rigid motion"):
-            self.guess = self.survey.first_guess(start, self.reference.voxel_size)
-
-    def by_pyramid_alone(self) -> Result:
-        survey = self.survey
+            guess = survey.first_guess(start, self.reference.voxel_size)
         with self.part(math.inf, "Solving the pyramid levels"):
-            for step, field in survey.morphflow(self.guess):
+            for step, field in survey.morphflow(guess):
                 if step == self.step:
-                    self._judge_pyramid(field, step)
+                    self._judge_pyramid(survey, field, step)
                 mask = survey.pair().measured(field, Box.whole(field.shape[1:]), step)
                 if step > self.step:
                     self._announce(field, mask, step)
-        return self.result(field, mask, step)
+        return self._result(field, mask, step)
 
-    def _judge_pyramid(self, field: np.ndarray, step: int) -> None:
-        survey = self.survey
-        grid = self._on_cells(field, step, max(survey.overview, step))
-        self._match_greys(grid)
+    def _judge_pyramid(self, survey: Survey, field: np.ndarray, step: int) -> None:
+        grid = survey.on_cells(field, step, max(survey.overview, step))
+        survey.match_greys(grid, rounds=4)
+        self._note_greys(survey.pair())
         # On cells too large to have fitted the noise of the smooth copies.
-        coarse = self._on_cells(field, step, 4 * survey.overview)
+        coarse = survey.on_cells(field, step, 4 * survey.overview)
         self.warnings += judge_match(calibrate(survey.pair(survey.overview), coarse), refuse=False)
         pair = survey.pair(survey.base)
         self.warnings += judge_warp(pair, grid)
         self.diagnosis = diagnose_levels(pair, grid, field, step, survey.air)
 
-    def whole_volume(self, client: Any) -> tuple[Finisher, Grid]:
-        """Run MorphFlow, then finish on the cells that are held for the whole volume."""
-        survey, plan, smoothness = self.survey, self.plan, self.parameters.smoothness
-        with self.part(0.2, "Solving the pyramid levels"):
-            *_, (step, field) = survey.morphflow(self.guess)
-        cell = plan.first_cell
-        grid = self._on_cells(survey.handed_over(self.guess, field, step), survey.overview, cell)
-        domain = grid.box
-        with self.part(0.3, "Matching the scans"), silenced():
-            survey.find_axis(self.guess)
-            survey.match_greys(grid, rounds=2)
-            for step in sorted({survey.overview, survey.base}, reverse=True):
-                pair = survey.pair(step)
-                finisher = Finisher(pair, calibrate(pair, grid, 4), smoothness, domain)
-                grid = finisher.relax(grid, cell)
-            survey.match_sharpness(grid)
-            self._match_greys(grid)
-        pair, air = survey.pair(), survey.air
-        del self.survey, survey
-        finisher = Finisher(*adapt(pair, grid, 8), smoothness, domain)
+    def with_finishing(self, arrays: list[Array], start: Result | None) -> Result:
+        passes = self.passes
+        with self.part(1.2):
+            outset = set_out(arrays, self.parameters, start, self.reference.voxel_size, passes)
+        grid, air = outset.grid, outset.air
+        self._note_greys(outset.pair)
+        finisher = Finisher(*adapt(outset.pair, grid, 8), self.parameters.smoothness, grid.box)
+        self.warnings += [SAME_DATA] * outset.same_data + [_FORCED_PLAN] * passes.plan.is_forced
         self.warnings += judge_match(finisher.calibration, refuse=True)
-        return self._finish(finisher, grid, air, client)
+        del outset
 
-    def _finish(
-        self, finisher: Finisher, grid: Grid, air: float, client: Any
-    ) -> tuple[Finisher, Grid]:
-        plan, cell, thinnest = self.plan, self.plan.first_cell, None
-        while cell >= plan.last_cell:
-            if cell <= COARSEST_CELL:
-                with self.part(_SHARES[cell], f"Resolution 1/{cell}"):
-                    if plan.blend and cell == plan.last_cell:
-                        grid = relax_in_tiles(finisher, grid, plan.tile, plan.workers, client)
-                    else:
-                        grid = finisher.relax(grid, cell)
-            if cell >= BAND_CELL:  # Smaller cells hardly change what is judged here.
-                with silenced():
-                    self.diagnosis = diagnose(finisher, grid, air, thinnest)
-            if cell > self.step:
-                self._announce(*finisher.samples(grid, Box.whole(self.shape), cell), cell)
-                if cell == plan.first_cell:
-                    with self.part(0.5, "Looking for dark sheets"):
-                        finisher, thinnest = with_sheets(finisher.recalibrated(grid), grid, air)
-                if cell == COARSEST_CELL:
-                    # One round is enough for a preview, but finer cells build on the slope too.
-                    with self.part(0.4, "Resolution 1/4"):
-                        grid = finisher.relax(grid, cell)
-            cell //= 2
-        if thinnest is not None and grid.cell >= COARSEST_CELL:
-            self.diagnosis = diagnose(finisher, grid, air, thinnest)
+        with self.part(0.8, "Resolution 1/8"):
+            grid = self._solve("first", finisher, grid, (COARSEST_CELL,), air, None)
+        if self.step < COARSEST_CELL:
+            with self.part(0.5, "Looking for dark sheets"):
+                finisher, thinnest = self._with_sheets(finisher.recalibrated(grid), grid, air)
+            with self.part(2.3, "Resolution 1/4"):
+                # One round on cells of 8 is enough for a preview, but not for the slope.
+                grid = self._solve("second", finisher, grid, (COARSEST_CELL, 4), air, thinnest)
+        if self.step < 4 and not passes.plan.tile:
+            with self.part(_SHARES[2], "Resolution 1/2"):
+                grid = finisher.relax(grid, 2)
+            self._announce_grid(finisher, grid)
         self.warnings += judge_warp(finisher.pair, grid)
-        return finisher, grid
+        title = "Tiles" if passes.plan.tile else "Full resolution" * (self.step == 1)
+        with self.part(math.inf, title):
+            return self._result(*passes.final_samples(finisher, grid, self.step), self.step)
 
-    def result(self, field: Array, mask: Array, step: int) -> Result:
+    def _solve(
+        self,
+        name: str,
+        finisher: Finisher,
+        grid: Grid,
+        cells: tuple[int, ...],
+        air: float,
+        thinnest: float | None,
+    ) -> Grid:
+        """Solve on these cells, judge the field, and announce it."""
+        with phase(0, 0.8):
+            grid = self.passes.relax(name, finisher, grid, *cells)
+        with phase(0.8, 0.97):
+            self.diagnosis = kept(
+                self.passes.folder,
+                f"{name}-diagnosis",
+                partial(diagnose, finisher, grid, air, thinnest, self.passes),
+                Diagnosis.to_arrays,
+                Diagnosis.from_arrays,
+            )
+        with phase(0.97, 1):
+            self._announce_grid(finisher, grid)
+        return grid
+
+    def _with_sheets(self, finisher: Finisher, grid: Grid, air: float) -> tuple[Finisher, float]:
+        def pack(found: tuple[Finisher, float]) -> Packed:
+            return found[0].sheets._asdict(), {"thinnest": found[1]}
+
+        def unpack(arrays: Arrays, record: Mapping[str, Any]) -> tuple[Finisher, float]:
+            return replace(finisher, sheets=DarkSheets(**arrays)), record["thinnest"]
+
+        search = partial(with_sheets, finisher, grid, air, self.passes)
+        return kept(self.passes.folder, "sheets", search, pack, unpack)
+
+    def _result(self, field: Array, mask: Array, step: int) -> Result:
         return Result(
             displacement=field,
             step=step,
@@ -234,20 +232,17 @@ class _Stage:
             coarser=tuple(self.coarser),
         )
 
-    def _announce(self, field: np.ndarray, mask: np.ndarray, step: int) -> None:
-        self.coarser.append(replace(self.result(field, mask, step), coarser=()))
+    def _announce_grid(self, finisher: Finisher, grid: Grid) -> None:
+        if grid.cell > self.step:
+            self._announce(*self.passes.coarse_samples(finisher, grid), grid.cell)
+
+    def _announce(self, field: Array, mask: Array, step: int) -> None:
+        self.coarser.append(replace(self._result(field, mask, step), coarser=()))
         if self.on_result is not None:
             self.on_result(self.coarser[-1])
 
-    def _on_cells(self, field: np.ndarray, step: int, cell: int) -> Grid:
-        uniform = Affine.of(field, step, self.survey.inside(step))
-        domain = whole_cells(Box.whole(self.shape), cell)
-        return Grid.from_samples(field, step, uniform, domain, cell)
-
-    def _match_greys(self, grid: Grid) -> None:
-        self.survey.match_greys(grid, rounds=4)
+    def _note_greys(self, pair: ScanPair) -> None:
         if self.parameters.grey_matching:
-            pair = self.survey.pair()
             gain, offset = pair.greys
             offset = (
                 offset + np.float32(pair.reference.centre) - gain * np.float32(pair.deformed.centre)

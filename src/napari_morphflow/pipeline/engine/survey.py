@@ -1,9 +1,10 @@
-"""The first reading of the scans, and all that follows from their small copies."""
+"""All that follows from the small copies of the scans."""
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import ndimage as ndi
@@ -12,7 +13,7 @@ from napari_morphflow.core.blocks import Array, Box, VoxelSize, grid_shape
 from napari_morphflow.core.monitor import phase
 from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.finishing.grey_samples import measure_greys
-from napari_morphflow.flow.finishing.grid import Grid
+from napari_morphflow.flow.finishing.grid import Grid, whole_cells
 from napari_morphflow.flow.finishing.scan_pair import UNMATCHED, ScanPair
 from napari_morphflow.flow.finishing.sharpness import measure_softer
 from napari_morphflow.flow.levels.morphflow import LevelSettings, descend, first_field
@@ -22,10 +23,9 @@ from napari_morphflow.flow.preparation.rigid import CONVINCING, align, better_of
 from napari_morphflow.flow.preparation.rings import Axis
 from napari_morphflow.flow.preparation.scanner import Scanner
 from napari_morphflow.flow.preparation.specimen import Specimen, dilated, find_specimen
-from napari_morphflow.flow.robust import thinned
 from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.multiscale.filters import resample
-from napari_morphflow.multiscale.pyramid import GAUSSIAN, shrink, shrink_array
+from napari_morphflow.pipeline.engine.reading import read_once
 from napari_morphflow.pipeline.levels import pyramid_of, step_of
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.result import Result
@@ -37,65 +37,27 @@ _FEWEST_SAMPLES = 10  # along an axis, for a small copy to be of use
 _GREY_COARSENING = 2
 
 
-@dataclass
-class Surveyed:
-    """One scan, its smooth copies by step, its finest pyramid level, and its range of greys."""
-
-    scan: ScanWindow
-    copies: dict[int, np.ndarray]
-    level: np.ndarray
-    low: float
-    high: float
-
-    def copy(self, step: int) -> np.ndarray:
-        if step not in self.copies:
-            self.copies[step] = shrink_array(self.copy(step // 2), GAUSSIAN)
-        return self.copies[step]
-
-
-def _read_once(data: Array, role: str, parameters: Parameters, base: int, step: int) -> Surveyed:
-    scan, ranges, gaps = ScanWindow.of(data), [], []
-
-    def read(box: Box) -> np.ndarray:
-        raw = scan.raw(box)
-        block = scan.prepare(raw)
-        gaps.append(raw.dtype.kind == "f" and not np.isfinite(raw).all())
-        ranges.append(
-            (np.fmin.reduce(block, None), np.fmax.reduce(block, None))
-            if gaps[-1] or raw.dtype.kind == "f"
-            else (block.min(), block.max())
-        )
-        return block
-
-    wanted = [(GAUSSIAN, base), (pyramid_of(parameters), step)]
-    copy, level = shrink(read, scan.shape, wanted, reporting=True)
-    low, high = float(np.fmin.reduce(ranges, None)), float(np.fmax.reduce(ranges, None))
-    if not high - low > 1e-6 * abs(high) or thinned(copy).size == 0:
-        raise ValueError(
-            f"The {role} is blank: its voxels are all alike, or are not finite. Check that it is "
-            "the right file and that it was read whole."
-        )
-    return Surveyed(replace(scan, has_gaps=any(gaps)), {base: copy}, level, low, high)
-
-
 class Survey:
-    """Reads each scan once. `base` is the step of the finest smooth copy that is kept."""
+    """Reads each scan once. `base` is the step of the finest smooth copy that is kept.
+
+    `arrays` are the reference, the deformed scan, and the user's mask or None.
+    """
 
     def __init__(
         self,
-        reference: Array,
-        deformed: Array,
-        mask: Array | None,
+        arrays: Sequence[Array],
         parameters: Parameters,
         base: int,
         levels: range,
+        client: Any = None,
     ) -> None:
         self.parameters, self.base, self.levels = parameters, base, levels
-        step = step_of(levels[-1])
+        reference, deformed, mask = arrays
+        level = pyramid_of(parameters), step_of(levels[-1])
         with phase(0, 0.5):
-            self.reference = _read_once(reference, "reference", parameters, base, step)
+            self.reference = read_once(reference, "reference", base, level, client)
         with phase(0.5, 1):
-            self.deformed = _read_once(deformed, "deformed scan", parameters, base, step)
+            self.deformed = read_once(deformed, "deformed scan", base, level, client)
         self.shape = self.reference.scan.shape
         # The copies on which the air is found and the greys are matched.
         self.overview = 2 * base if self.has_copy(2 * base) else base
@@ -134,6 +96,12 @@ class Survey:
         )
         greys_step = self.overview * _GREY_COARSENING
         return ScanPair(first, second, self.specimen, self.greys, greys_step, step, self.scanner)
+
+    def on_cells(self, field: np.ndarray, step: int, cell: int) -> Grid:
+        """Return a field that is sampled every `step`th voxel as a grid of the whole volume."""
+        uniform = Affine.of(field, step, self.inside(step))
+        domain = whole_cells(Box.whole(self.shape), cell)
+        return Grid.from_samples(field, step, uniform, domain, cell)
 
     def match_greys(self, grid: Grid, rounds: int) -> None:
         """Match the greys, given the field."""

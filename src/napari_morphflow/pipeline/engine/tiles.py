@@ -1,15 +1,16 @@
 """Solving the fine cells tile by tile."""
 
-import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_morphflow.core.blocks import Array, Box, grid_shape
-from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, Finisher
+from napari_morphflow.flow.finishing.finisher import HALOS, Finisher
 from napari_morphflow.flow.finishing.grid import Grid
+from napari_morphflow.io.store.arrays import CHUNK
+from napari_morphflow.pipeline.engine.blend import part_for_task
 from napari_morphflow.pipeline.engine.cluster import run_tasks
 from napari_morphflow.pipeline.engine.resources import Plan
 from napari_morphflow.pipeline.saved.growing import StageTarget
@@ -43,8 +44,10 @@ def receipt_for(box: Box, target: StageTarget | None) -> Path | None:
 
 def solve_tile(finisher: Finisher, tile: Tile) -> tuple[np.ndarray, np.ndarray] | None:
     """Return the tile's field and mask, unless it writes them to disk itself."""
-    grid, samples = tile.grid, tile.box.sampled(tile.step)
-    if (local := finisher.in_memory(grid, tile.box)) is not None:
+    grid, samples = tile.grid.crop(tile.box.grown(HALOS[tile.cell])), tile.box.sampled(tile.step)
+    if tile.cell < tile.step:
+        solved = finisher.samples(grid, tile.box, tile.step)
+    elif (local := finisher.in_memory(grid, tile.box)) is not None:
         solved = local.finish(grid, tile.cell, tile.box, tile.step)
     else:
         solved = grid.sample(samples, tile.step), np.zeros(samples.shape, bool)
@@ -79,29 +82,19 @@ def solve_in_tiles(
         if target
         else (np.empty((3, *samples), np.float32), np.empty(samples, bool))
     )
-    cell = min(grid.cell // 2, COARSEST_CELL)
+    cell = grid.cell // 2
     tiles = [
         Tile(
             box,
-            grid.crop(box.grown(plan.halo)),
+            part_for_task(grid, box.grown(HALOS[cell])),
             cell,
             step,
             arrays,
             box.sampled(step),
             receipt_for(box, target),
         )
-        for box in Box.whole(shape).split(plan.tile)
+        # Where nothing is left to solve, a tile is one chunk of the saved run.
+        for box in Box.whole(shape).split(plan.tile if cell >= step else CHUNK * step)
     ]
     solve_tiles(finisher, tiles, plan.workers, client)
     return arrays
-
-
-def kept_plan(plan: Plan, target: StageTarget | None) -> Plan:
-    """Return the plan of an interrupted run, whose tiles would not fit another, or keep this."""
-    if target is None:
-        return plan
-    path = target.scratch / "plan.json"
-    if any(target.scratch.glob("tile-*")):
-        return replace(Plan(**json.loads(path.read_text("utf-8"))), workers=plan.workers)
-    path.write_text(json.dumps(asdict(plan)), "utf-8")
-    return plan
