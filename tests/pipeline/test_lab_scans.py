@@ -64,7 +64,7 @@ def test_tiles_and_refining_keep_the_scanner_out_too(monkeypatch, tmp_path):
     mf.save(mf.estimate(pair.reference, pair.deformed, mf.Parameters(end_level=9)), tmp_path / "r")
     preview = mf.load(tmp_path / "r", scans=[pair.reference, pair.deformed])
     refined = mf.refine(preview)
-    monkeypatch.setattr(stage, "plan_for", lambda *_: Plan(8, 4, 64, 2, 0, blend=True))
+    monkeypatch.setattr(stage, "plan_for", lambda *_: Plan(8, 8, 64, 2, 0))
     tiled = mf.estimate(pair.reference, pair.deformed)
     for result in refined, tiled:
         assert score(pair, result).near < 0.035
@@ -155,7 +155,7 @@ def test_warnings_name_the_same_data_a_worse_match_and_a_forced_plan(monkeypatch
     assert "made the match worse" in " ".join(
         mf.estimate(pair.reference, pair.deformed, wild).warnings
     )
-    monkeypatch.setattr(stage, "plan_for", lambda *_: Plan(8, 8, 64, 1, 0))
+    monkeypatch.setattr(stage, "plan_for", lambda *_: Plan(16, 8, 64, 1, 0))
     (forced,) = mf.estimate(pair.reference, pair.deformed).warnings
     assert "memory limit" in forced
 

@@ -3,6 +3,8 @@
 import errno
 import socket
 import tracemalloc
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,8 +12,10 @@ import pytest
 import napari_morphflow as mf
 from napari_morphflow.flow.finishing.finisher import Finisher
 from napari_morphflow.io.store.arrays import StoredArray
-from napari_morphflow.pipeline.engine import resources, stage
+from napari_morphflow.pipeline.engine import outset, resources, stage
+from napari_morphflow.pipeline.engine.checkpoints import checkpoint_folder, kept_plan
 from napari_morphflow.pipeline.engine.resources import Plan, Resources, plan_for
+from napari_morphflow.pipeline.saved.growing import StageTarget
 from napari_morphflow.synthetic import Crack, make_pair, score
 
 SHAPE = (96, 120, 136)
@@ -29,8 +33,8 @@ def untiled(pair):
     return mf.estimate(pair.reference, pair.deformed)
 
 
-def use(monkeypatch, first=8, last=4, workers=2):
-    monkeypatch.setattr(stage, "plan_for", lambda *_: Plan(first, last, 64, workers, 0, last == 4))
+def use(monkeypatch, first=8, blended=8, workers=2, peak=0):
+    monkeypatch.setattr(stage, "plan_for", lambda *_: Plan(first, blended, 64, workers, peak))
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +56,20 @@ def solved_boxes(monkeypatch):
     return boxes
 
 
-def assert_seamless(pair, untiled, result):
+@pytest.fixture
+def relaxed(monkeypatch):
+    """The cell of each solve."""
+    cells, relax = [], Finisher.relax
+
+    def recording(self, grid, cell, *arguments):
+        cells.append(cell)
+        return relax(self, grid, cell, *arguments)
+
+    monkeypatch.setattr(Finisher, "relax", recording)
+    return cells
+
+
+def assert_seamless(pair, untiled, result, limit=1.1):
     difference = np.linalg.norm(np.asarray(result.displacement) - untiled.displacement, axis=0)
     assert difference[untiled.mask].mean() < 0.01
     assert (np.asarray(result.mask) == untiled.mask).mean() > 0.999
@@ -66,22 +83,22 @@ def assert_seamless(pair, untiled, result):
         ]
         return np.array([strain.std() for strain in strains])
 
-    ours, theirs = noise_on_borders(result), noise_on_borders(untiled)
-    assert np.linalg.norm(ours) < 1.1 * np.linalg.norm(theirs)
-    assert (ours < 1.2 * theirs).all()
+    assert (noise_on_borders(result) < limit * noise_on_borders(untiled)).all()
+    assert len(mf.find_cracks(result)) == 1
 
 
-def test_tiles_leave_no_seam(pair, untiled, tiled, monkeypatch):
+def test_tiles_leave_no_seam(pair, untiled, tiled):
     assert_seamless(pair, untiled, tiled)
-    monkeypatch.setattr(stage, "plan_for", lambda *_: Plan(8, 4, 64, 2, 0, blend=False))
-    assert_seamless(pair, untiled, mf.estimate(pair.reference, pair.deformed))
+    ratio = tiled.diagnosis.error / untiled.diagnosis.error
+    assert np.quantile(ratio, [0.01, 0.99]) == pytest.approx([1, 1], abs=0.2)
+    for ours, theirs in zip(tiled.coarser, untiled.coarser[:2], strict=True):
+        assert np.abs(ours.displacement - theirs.displacement)[:, theirs.mask].mean() < 0.004
 
 
-@pytest.mark.parametrize(("cell", "limit"), [(8, 0.004), (16, 0.06)])
-def test_with_less_memory_tiles_begin_on_coarser_cells(pair, untiled, cell, limit, monkeypatch):
-    use(monkeypatch, cell, cell)
-    difference = mf.estimate(pair.reference, pair.deformed).displacement - untiled.displacement
-    assert np.linalg.norm(difference, axis=0)[untiled.mask].mean() < limit
+@pytest.mark.parametrize(("first", "blended", "limit"), [(8, 0, 1.1), (8, 4, 1.1), (16, 8, 1.15)])
+def test_nor_do_the_other_plans(pair, untiled, first, blended, limit, monkeypatch):
+    use(monkeypatch, first, blended)
+    assert_seamless(pair, untiled, mf.estimate(pair.reference, pair.deformed), limit)
 
 
 def test_a_memory_limit_takes_files_to_a_saved_run_in_tiles(pair, untiled, tmp_path, solved_boxes):
@@ -97,7 +114,7 @@ def test_a_memory_limit_takes_files_to_a_saved_run_in_tiles(pair, untiled, tmp_p
 def test_a_half_resolution_run_in_tiles(pair, untiled, monkeypatch):
     use(monkeypatch)
     result = mf.estimate(pair.reference, pair.deformed, mf.Parameters(end_level=3))
-    assert np.abs(result.displacement - untiled.coarser[-1].displacement).mean() < 0.005
+    assert np.abs(result.displacement - untiled.coarser[-1].displacement).mean() < 0.003
 
 
 def test_tiles_of_air_are_skipped(pair, monkeypatch, solved_boxes):
@@ -112,7 +129,7 @@ def test_tiles_of_air_are_skipped(pair, monkeypatch, solved_boxes):
 
 @pytest.mark.parametrize("fault", ["cancel", "full disk"])
 def test_an_interrupted_run_goes_on_from_its_tiles(
-    pair, tiled, fault, tmp_path, monkeypatch, solved_boxes
+    pair, tiled, fault, tmp_path, monkeypatch, solved_boxes, relaxed
 ):
     use(monkeypatch, workers=1)
     path, monitor, write = tmp_path / "run.zarr", mf.Monitor(), StoredArray.__setitem__
@@ -136,10 +153,40 @@ def test_an_interrupted_run_goes_on_from_its_tiles(
         mf.estimate(pair.reference, pair.deformed, mf.Parameters(smoothness=2), output=path)
 
     solved_boxes.clear()
-    use(monkeypatch, last=8)  # less memory is free now, but the finished tiles set the plan
+    use(monkeypatch, first=16)  # less memory is free now, but the finished tiles set the plan
+    relaxed.clear()
+    monkeypatch.delattr(outset, "Survey")
+    for name in "diagnose", "with_sheets":
+        monkeypatch.setattr(stage, name, lambda *_: pytest.fail("A finished pass was repeated."))
     result = mf.estimate(pair.reference, pair.deformed, output=path)
+    assert set(relaxed) <= {2, 1}
     assert len(solved_boxes) == (4 if fault == "cancel" else 5)
     np.testing.assert_array_equal(result.displacement, tiled.displacement)
+
+
+def test_a_preview_goes_on_from_the_middle_of_its_coarse_tiles(
+    pair, tiled, tmp_path, monkeypatch, relaxed
+):
+    use(monkeypatch, workers=1)
+    monitor = mf.Monitor(lambda *_: relaxed.count(4) >= 9 and monitor.cancel())
+    run = partial(mf.estimate, pair.reference, pair.deformed, mf.Parameters(end_level=6))
+    with pytest.raises(mf.Cancelled):
+        run(output=tmp_path / "run.zarr", monitor=monitor)
+    relaxed.clear()
+    result = run(output=tmp_path / "run.zarr")
+    assert relaxed in ([8, 4] * 3, [8, 4] * 4)  # of 12 tiles; the ninth may have been cut short
+    np.testing.assert_array_equal(result.displacement, tiled.coarser[1].displacement)
+    np.testing.assert_array_equal(result.mask, tiled.coarser[1].mask)
+
+
+def test_a_plan_that_no_longer_fits_is_given_up_with_its_checkpoints(tmp_path):
+    target, large, small = StageTarget(tmp_path), Plan(8, 4, 192, 2, 9e9), Plan(8, 8, 64, 1, 1e9)
+    assert kept_plan(large, target, 1e10) == large
+    checkpoint_folder(large, target).mkdir()
+    assert kept_plan(small, target, 1e10) == replace(large, workers=1)
+    assert checkpoint_folder(large, target).exists()
+    assert kept_plan(small, target, 2e9) == small
+    assert not checkpoint_folder(large, target).exists()
 
 
 def test_workers_give_the_same_result_even_if_one_is_killed(pair, tiled, tmp_path, monkeypatch):
@@ -235,7 +282,7 @@ class TestRefining:
         assert covered.mean() < 0.7
         assert len(mf.find_cracks(result)) == 1
 
-    def test_inside_a_box_leaves_the_rest_and_is_saved(self, pair, preview, tmp_path):
+    def test_inside_a_box_leaves_the_rest_and_is_saved(self, pair, untiled, preview, tmp_path):
         mf.refine(preview, [((32, 40, 48), (78, 80, 88))], output=tmp_path / "run.zarr")
         result = mf.load(tmp_path / "run.zarr")
         assert result.refined == (mf.Box((32, 40, 48), (80, 80, 88)),)
@@ -244,8 +291,12 @@ class TestRefining:
             field[:, ::8, :40:8, ::8], preview.displacement[:, :, :5], atol=1e-5
         )
         inner = result.refined[0].slices
-        error = np.linalg.norm(field - pair.displacement, axis=0)[inner]
-        assert error[(pair.distance[inner] > 1) & (pair.distance[inner] < 5)].mean() < 0.08
+        near = (pair.distance[inner] > 1) & (pair.distance[inner] < 5)
+        ours, full = (
+            np.linalg.norm(u - pair.displacement, axis=0)[inner][near].mean()
+            for u in (field, untiled.displacement)
+        )
+        assert ours < min(1.1 * full, 0.08)
 
     def test_what_cannot_be_refined_is_refused(self, preview, untiled):
         with pytest.raises(ValueError, match="full resolution already"):

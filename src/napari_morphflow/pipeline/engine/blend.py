@@ -40,7 +40,7 @@ class Mosaic:
 
     def share_of(self, tile: Box, solved: Grid) -> np.ndarray | None:
         """Return what a solved tile adds to the whole grid, unless that goes to its file."""
-        part = solved.crop(tile.grown(_FADE))
+        part = solved.crop(tile.grown(_FADE).overlap(self.domain))
         share = np.concatenate([part.field[None], part.slope, part.stress]) * self._weights(tile)
         if (path := self.path(tile)) is None:
             return share

@@ -2,6 +2,7 @@
 
 import contextvars
 import itertools
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +18,8 @@ from napari_morphflow.core.parallel import on_one_core
 
 _CONNECT_SECONDS = 4
 _WORKER_SECONDS = 60  # long enough for a killed worker to be started again
+_RECOUNT_SECONDS = 2  # between counts of the workers
+_PAUSE_SECONDS = 0.2  # at most, between checks for a cancel
 
 
 @contextmanager
@@ -86,10 +89,12 @@ def _run_here(
         else:
             values[index] = context.copy().run(silenced()(work), tasks[index])
 
-    def after(key: tuple[str, int], *_: Any) -> None:
-        accept(key[1], values.pop(key[1]))
+    def after(key: str, *_: Any) -> None:
+        index = graph[key][1]
+        accept(index, values.pop(index))
 
-    graph = {("tile", index): (run, index) for index in range(len(tasks))}
+    # Dask starts with the last key in the alphabet. Compressed scans are quickest read in order.
+    graph = {f"task-{len(tasks) - index:09}": (run, index) for index in range(len(tasks))}
     with ThreadPoolExecutor(max(workers, 1)) as pool:
         dask.threaded.get(
             graph, list(graph), pool=pool, callbacks=[(None, None, None, after, None)]
@@ -111,7 +116,8 @@ def _run_there(
     from distributed.comm import CommClosedError
 
     running: dict[int, Any] = {}
-    waiting, last_seen = list(enumerate(tasks))[::-1], time.monotonic()
+    waiting, threads, last_seen = list(enumerate(tasks))[::-1], 0, time.monotonic()
+    any_done = threading.Event()
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
@@ -121,20 +127,23 @@ def _run_there(
                 check_cancelled()
                 if client.status != "running":
                     raise ConnectionError
-                if threads := sum(client.nthreads().values()):
-                    last_seen = time.monotonic()
-                elif time.monotonic() - last_seen > _WORKER_SECONDS:
+                if not threads or time.monotonic() - last_seen > _RECOUNT_SECONDS:
+                    threads = sum(client.nthreads().values())
+                    last_seen = time.monotonic() if threads else last_seen
+                if time.monotonic() - last_seen > _WORKER_SECONDS:
                     raise TimeoutError("The Dask scheduler has no workers. Start `dask worker`.")
                 while waiting and len(running) < 2 * threads:
                     index, task = waiting.pop()
                     job = partial(_remote, work, task)
                     running[index] = client.submit(job, common, pure=False)
+                    running[index].add_done_callback(lambda _: any_done.set())
+                any_done.wait(_PAUSE_SECONDS)
+                any_done.clear()
                 done = [index for index, future in running.items() if future.done()]
                 for index in done:
                     if running[index].cancelled():
                         raise ConnectionError
                     accept(index, running.pop(index).result())
-                time.sleep(0 if done else 0.05)
     except KilledWorker:
         raise OSError(
             "A tile ended every worker that tried it. Give the workers more memory."

@@ -58,8 +58,10 @@ def set_out(
     if not in_tiles:
         return outset
     with phase(0.5, 1, "Matching the scans"):
-        pair, shared = outset.pair, (outset.pair, parameters.smoothness, outset.grid.box)
-        grid = passes.blend("copies", _on_copies_of_tile, shared, outset.grid, (COARSEST_CELL,))
+        pair, shared = outset.pair, (outset.pair, parameters.smoothness)
+        domain = whole_cells(Box.whole(pair.reference.shape), COARSEST_CELL)
+        cells = (COARSEST_CELL,)
+        grid = passes.blend("copies", _on_copies_of_tile, shared, outset.grid, domain, cells)
         # What the coarser field left unaligned would pass for blur.
         pair = replace(pair, scanner=pair.scanner._replace(softer=measure_softer(pair, grid)))
     return replace(outset, pair=pair, grid=grid)
@@ -85,26 +87,26 @@ def _on_whole_copies(
         survey.find_axis(guess)
         survey.match_greys(grid, rounds=2)
         for step in sorted({survey.overview, survey.base}, reverse=True):
-            grid = _relax(survey.pair(step), parameters.smoothness, grid.box, grid, cell)
+            grid = _relax(survey.pair(step), parameters.smoothness, grid, cell)
         survey.match_sharpness(grid)
         survey.match_greys(grid, rounds=4)
     return Outset(survey.pair(), grid, survey.air, survey.same_data)
 
 
-def _relax(copies: ScanPair, smoothness: float, domain: Box, grid: Grid, cell: int) -> Grid:
-    return Finisher(copies, calibrate(copies, grid, 4), smoothness, domain).relax(grid, cell)
+def _relax(copies: ScanPair, smoothness: float, grid: Grid, cell: int) -> Grid:
+    return Finisher(copies, calibrate(copies, grid, 4), smoothness, grid.box).relax(grid, cell)
 
 
-def _on_copies_of_tile(shared: tuple[ScanPair, float, Box], _: Box, grid: Grid) -> Grid:
+def _on_copies_of_tile(shared: tuple[ScanPair, float], _: Box, grid: Grid) -> Grid:
     """Go on with the copies that were too large to be held for the whole volume."""
-    pair, smoothness, domain = shared
+    pair, smoothness = shared
     if not grid.inside(pair.specimen).any():
         return unsolved(grid, COARSEST_CELL)
     pair, coarsest = pair.window(grid.box, grid.field), grid.cell // 4
     firsts, seconds = (_copies(scan, coarsest) for scan in (pair.reference, pair.deformed))
     for step in sorted(firsts, reverse=True):
         copies = replace(pair, reference=firsts[step], deformed=seconds[step], step=step)
-        grid = _relax(copies, smoothness, domain, grid, max(2 * step, COARSEST_CELL))
+        grid = _relax(copies, smoothness, grid, max(2 * step, COARSEST_CELL))
     return grid
 
 

@@ -1,7 +1,7 @@
 """Going over the whole volume: at once, or in tiles that are Dask tasks, as the plan says."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -52,17 +52,20 @@ class Passes:
         """Improve the field on each of these cells in turn."""
         for index, cell in enumerate(cells):
             if cell <= self.plan.blended:
-                return self.blend(name, _relax_tile, (finisher, cells[index:]), grid, cells[index:])
+                rest = cells[index:]
+                return self.blend(name, _relax_tile, (finisher, rest), grid, grid.box, rest)
             relax = partial(finisher.relax, grid, cell)
             grid = kept(self.folder, f"{name}-{cell}", relax, pack_grid, unpack_grid)
         return grid
 
-    def blend(self, name: str, work: Work, shared: Any, grid: Grid, cells: tuple[int, ...]) -> Grid:
-        """Join the grids that `work` returns, which has solved its tile on these cells."""
+    def blend(
+        self, name: str, work: Work, shared: Any, grid: Grid, domain: Box, cells: tuple[int, ...]
+    ) -> Grid:
+        """Join the grids on the tiles of `domain`, which `work` has solved on these cells."""
         mosaic = Mosaic(
-            grid.box, cells[-1], self.plan.coarse_tile, self.folder and self.folder / name
+            domain, cells[-1], self.plan.coarse_tile, self.folder and self.folder / name
         )
-        tiles, halo = grid.box.split(mosaic.edge), HALOS[cells[0]]
+        tiles, halo = domain.split(mosaic.edge), HALOS[cells[0]]
         share = partial(_share_of_tile, work, mosaic)
         if mosaic.folder is not None:
             missing = [tile for tile in tiles if not Path(str(mosaic.path(tile))).exists()]
@@ -136,7 +139,9 @@ def _relax_tile(shared: tuple[Finisher, tuple[int, ...]], tile: Box, grid: Grid)
     if (local := finisher.in_memory(grid, grid.box)) is None:
         return unsolved(grid, cells[-1])
     for cell in cells:
-        grid = local.relax(grid.crop(tile.grown(HALOS[cell])), cell)
+        grid = grid.crop(tile.grown(HALOS[cell]))
+        # The faces are left free: held at the last pass's field, they would pull on the tile.
+        grid = replace(local, domain=grid.box).relax(grid, cell)
     return grid
 
 
