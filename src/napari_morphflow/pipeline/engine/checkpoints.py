@@ -39,7 +39,8 @@ def kept(
         return unpack(arrays, json.loads(str(arrays.pop("record"))))
     value, content = compute(), io.BytesIO()
     arrays, record = pack(value)
-    np.savez(content, record=json.dumps(record, default=float), **arrays)
+    entries: dict[str, Any] = arrays | {"record": np.array(json.dumps(record, default=float))}
+    np.savez(content, **entries)
     write_bytes(path, content.getbuffer())
     return value
 

@@ -85,8 +85,8 @@ class Passes:
 
     def coarse_samples(self, finisher: Finisher, grid: Grid) -> tuple[Array, Array]:
         """Return the field and the mask at the grid's nodes, for a result on the way."""
-        folder = self.folder and StageTarget(self.folder / f"step-{grid.cell}")
-        return self._samples(finisher, grid, grid.cell, folder)
+        target = StageTarget(self.folder / f"step-{grid.cell}") if self.folder else None
+        return self._samples(finisher, grid, grid.cell, target)
 
     def final_samples(self, finisher: Finisher, grid: Grid, step: int) -> tuple[Array, Array]:
         """Solve the cells that are left, and return the field and the mask at `step`."""
