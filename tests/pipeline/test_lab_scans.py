@@ -138,9 +138,9 @@ def test_the_uncertainty_is_saved_and_adds_up_over_stages(tmp_path):
     pair = make_pair(40, seed=1, shift=(0.5, 0, 0))
     result = mf.estimate(pair.reference, pair.deformed)
     mf.save(result, tmp_path / "run.zarr")
-    np.testing.assert_array_equal(
-        mf.load(tmp_path / "run.zarr").uncertainty(), result.uncertainty()
-    )
+    loaded = mf.load(tmp_path / "run.zarr")
+    np.testing.assert_array_equal(loaded.diagnosis.error, result.diagnosis.error)
+    np.testing.assert_allclose(loaded.uncertainty(), result.uncertainty(), atol=1e-5)
     for both in mf.compose(result, result), mf.increment(result, result):
         ratio = np.asarray(both.uncertainty() / result.uncertainty())
         assert np.nanmedian(ratio) == pytest.approx(2**0.5, abs=0.05)

@@ -100,7 +100,7 @@ def test_finished_stages_survive_an_error_in_a_later_one(scans, tmp_path):
     assert_shifts([mf.load(tmp_path / "run.zarr", partial=True)], SHIFTS[:1])
 
 
-def test_a_cancelled_run_goes_on_to_the_same_result(scans, stages, tmp_path):
+def test_a_cancelled_run_goes_on_to_the_same_result(scans, tmp_path):
     path, messages = tmp_path / "run.zarr", []
     with pytest.raises(mf.Cancelled):
         mf.estimate_series(scans, HALF, output=path, monitor=cancel_in("Stage 3"))
@@ -109,7 +109,8 @@ def test_a_cancelled_run_goes_on_to_the_same_result(scans, stages, tmp_path):
     monitor = mf.Monitor(lambda _, message: messages.append(message))
     mf.estimate_series(scans, HALF, loads=[7, 8, 9], output=path, monitor=monitor)
     assert {text[:7] for text in messages if text.startswith("Stage")} == {"Stage 3"}
-    for loaded, direct, load in zip(mf.load(path), stages, [7, 8, 9], strict=True):
+    at_once = mf.estimate_series(scans, HALF, output=tmp_path / "direct.zarr")
+    for loaded, direct, load in zip(mf.load(path), at_once, [7, 8, 9], strict=True):
         np.testing.assert_array_equal(loaded.displacement, direct.displacement)
         assert (loaded.load, len(loaded.coarser)) == (load, len(direct.coarser))
 

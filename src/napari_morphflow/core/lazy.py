@@ -61,6 +61,11 @@ class _LazyArray(da.Array):
     _source: _Source
     _source_name: str
 
+    def __reduce__(self) -> Any:
+        # Dask's own way gives a worker a plain array, which computes whole chunks.
+        source = _source_of(self)
+        return super().__reduce__() if source is None else (_from_source, (source,))
+
     def __getitem__(self, key: Any) -> da.Array:
         entries = key if isinstance(key, tuple) else (key,)
         plain = all(

@@ -229,6 +229,7 @@ class Series:
                     refine="cracks" if self.refine else None,
                     window=measuring.window,
                     user_mask=self.mask,
+                    scheduler=resources.scheduler,
                 )
                 stack.enter_context(run)
                 run.rename(self.labels, self.loads, self.load_unit)
@@ -260,7 +261,8 @@ class Series:
         previews: list[Result] = []
         failure = None
         inputs = (self.scans, self.parameters, measuring.mask)
-        with GrowingRun(run.preview_folder(), *inputs, window=measuring.window) as kept:
+        window, scheduler = measuring.window, measuring.resources.scheduler
+        with GrowingRun(run.preview_folder(), *inputs, window=window, scheduler=scheduler) as kept:
             kept.rename(self.labels, self.loads, self.load_unit)
             try:
                 with phase(0, 0.4):

@@ -19,6 +19,7 @@ _REACH = 8  # voxels that the solver reads around a place
 _ALIGNMENT = 32  # a window starts on a sample of every resolution
 _WORTH_CROPPING = 0.5  # of the scan's voxels
 _MOST_GREY_SAMPLES = 128**3
+_MOST_MOTION_SAMPLES = 128**3
 
 
 class ShiftedArray(FileArray):
@@ -74,7 +75,9 @@ def windows_around(bounds: Box, shape: Shape, step: int) -> Iterator[tuple[Box, 
 
 def largest_motion(result: Result) -> float:
     coarsest = result.coarser[0] if result.coarser else result
-    measured = np.asarray(coarsest.displacement)[:, np.asarray(coarsest.mask)]
+    stride = math.ceil((math.prod(coarsest.mask.shape) / _MOST_MOTION_SAMPLES) ** (1 / 3))
+    thinned = (..., *[slice(None, None, stride)] * 3)
+    measured = np.asarray(coarsest.displacement[thinned])[:, np.asarray(coarsest.mask[thinned])]
     return float(np.abs(measured).max()) if measured.size else math.inf
 
 
@@ -85,6 +88,14 @@ def window_of(result: Result) -> Box | None:
         return None
     stop = tuple(map(sum, zip(field.start, field.inner.shape[-3:], strict=True)))
     return Box(field.start, stop).scaled(result.step).clipped(result.shape)
+
+
+def stored_field(result: Result) -> tuple[Array, Array]:
+    """Return the displacement and the mask as they are saved: of a region, only its window."""
+    arrays = result.displacement, result.mask
+    if all(isinstance(array, ShiftedArray) for array in arrays):
+        return arrays[0].inner, arrays[1].inner
+    return arrays
 
 
 def crop_scan(scan: Volume, window: Box) -> Volume:

@@ -69,6 +69,11 @@ def relaxed(monkeypatch):
     return cells
 
 
+def as_saved(result, folder):
+    mf.save(result, folder / "direct.zarr")
+    return mf.load(folder / "direct.zarr")
+
+
 def assert_seamless(pair, untiled, result, limit=1.1):
     difference = np.linalg.norm(np.asarray(result.displacement) - untiled.displacement, axis=0)
     assert difference[untiled.mask].mean() < 0.01
@@ -161,7 +166,7 @@ def test_an_interrupted_run_goes_on_from_its_tiles(
     result = mf.estimate(pair.reference, pair.deformed, output=path)
     assert set(relaxed) <= {2, 1}
     assert len(solved_boxes) == (4 if fault == "cancel" else 5)
-    np.testing.assert_array_equal(result.displacement, tiled.displacement)
+    np.testing.assert_array_equal(result.displacement, as_saved(tiled, tmp_path).displacement)
 
 
 def test_a_preview_goes_on_from_the_middle_of_its_coarse_tiles(
@@ -175,7 +180,8 @@ def test_a_preview_goes_on_from_the_middle_of_its_coarse_tiles(
     relaxed.clear()
     result = run(output=tmp_path / "run.zarr")
     assert relaxed in ([8, 4] * 3, [8, 4] * 4)  # of 12 tiles; the ninth may have been cut short
-    np.testing.assert_array_equal(result.displacement, tiled.coarser[1].displacement)
+    direct = as_saved(tiled.coarser[1], tmp_path)
+    np.testing.assert_array_equal(result.displacement, direct.displacement)
     np.testing.assert_array_equal(result.mask, tiled.coarser[1].mask)
 
 
@@ -210,7 +216,7 @@ def test_workers_give_the_same_result_even_if_one_is_killed(pair, tiled, tmp_pat
             monitor=mf.Monitor(kill_midway),
         )
     assert not victims
-    np.testing.assert_array_equal(result.displacement, tiled.displacement)
+    np.testing.assert_array_equal(result.displacement, as_saved(tiled, tmp_path).displacement)
 
 
 def test_an_unreachable_scheduler_is_named(pair):
@@ -287,9 +293,9 @@ class TestRefining:
         result = mf.load(tmp_path / "run.zarr")
         assert result.refined == (mf.Box((32, 40, 48), (80, 80, 88)),)
         field = np.asarray(result.displacement)
-        np.testing.assert_allclose(
-            field[:, ::8, :40:8, ::8], preview.displacement[:, :, :5], atol=1e-5
-        )
+        change = np.abs(field[:, ::8, :40:8, ::8] - preview.displacement[:, :, :5])
+        assert change[:, preview.mask[:, :5]].max() < 1e-5
+        assert change.max() <= 2**-9  # Saving keeps fewer digits of what was not measured.
         inner = result.refined[0].slices
         near = (pair.distance[inner] > 1) & (pair.distance[inner] < 5)
         ours, full = (

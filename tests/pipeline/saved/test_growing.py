@@ -126,7 +126,7 @@ def test_a_full_disk_is_a_clear_error_and_loses_no_tile(path):
 
 
 def test_the_disk_is_checked_for_what_is_still_to_write(interrupted, tmp_path, monkeypatch):
-    stage = 13 * np.prod(SHAPE)
+    stage = 13 * np.prod(SHAPE)  # uncompressed, as its tiles are
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1.2 * stage))
     with pytest.raises(OSError, match=r"needs .* but only .* is free"):
         interrupt(tmp_path / "other.zarr")

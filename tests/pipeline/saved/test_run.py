@@ -22,10 +22,11 @@ SHAPE = (20, 24, 133)
 
 
 def stage(seed=0, step=1, **changes):
+    """Its field has so few digits that saving rounds none away."""
     random = np.random.default_rng(seed)
     grid = tuple(-(-size // step) for size in SHAPE)
     return mf.Result(
-        displacement=random.normal(size=(3, *grid)).astype(np.float32),
+        displacement=random.integers(-999, 999, (3, *grid)).astype(np.float32) / 256,
         mask=random.random(grid) > 0.2,
         step=step,
         shape=SHAPE,
@@ -54,9 +55,8 @@ def path(tmp_path):
 @pytest.fixture(scope="module")
 def cracked():
     pair = make_pair(40, cracks=[Crack(opening=1.5)])
-    result = mf.Result(
-        displacement=pair.displacement, mask=pair.mask, step=1, shape=(40,) * 3, label="=1+1"
-    )
+    field = np.rint(256 * pair.displacement) / 256
+    result = mf.Result(displacement=field, mask=pair.mask, step=1, shape=(40,) * 3, label="=1+1")
     return result, mf.find_cracks(result)
 
 
@@ -143,7 +143,7 @@ def test_a_lazy_result_is_saved_block_by_block(path):
 
     mf.save(replace(result, displacement=Watched(), mask=da.from_array(result.mask, 16)), path)
     assert_same(mf.load(path), result)
-    assert max(map(max, asked)) == 128
+    assert max(map(max, asked)) == 68
 
 
 @pytest.mark.parametrize("name", ["Prüfung 1.zarr", "copy.zarr"])
@@ -270,7 +270,7 @@ def test_a_disk_that_fills_at_any_write_leaves_the_earlier_save_whole(path, monk
 
 def test_too_little_disk_is_refused_beforehand(path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
-    with pytest.raises(OSError, match=r"needs .*MiB.*only 0.98 kiB is free"):
+    with pytest.raises(OSError, match=r"needs 374.* kiB.*only 0.98 kiB is free"):
         mf.save(stage(), path)
     assert not path.exists()
 
@@ -290,9 +290,9 @@ def edit_record(path, change):
 
 def test_a_newer_format_is_neither_misread_nor_replaced(path):
     mf.save(stage(), path)
-    edit_record(path, lambda record: record.update(format_version=2, run="anything"))
+    edit_record(path, lambda record: record.update(format_version=3, run="anything"))
     assert store.is_run(path)
-    with pytest.raises(ValueError, match=r"newer.*version 2.*Upgrade"):
+    with pytest.raises(ValueError, match=r"newer.*version 3.*Upgrade"):
         mf.load(path)
     with pytest.raises(ValueError, match="newer"):
         mf.save(stage(), path, overwrite=True)

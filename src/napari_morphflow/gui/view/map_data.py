@@ -230,4 +230,6 @@ def _levels(stages: Sequence[Result]) -> list[Sequence[Result]]:
     """Return the stages at each multiscale level that all of them have on disk."""
     if np.prod(stages[0].mask.shape) < _MULTISCALE_FROM:
         return [stages]
-    return list(zip(*map(saved_levels, stages), strict=False))
+    saved = [{level.step // s.step: level for level in saved_levels(s)} for s in stages]
+    common = sorted(set(saved[0]).intersection(*saved))
+    return [[levels[factor] for levels in saved] for factor in common]

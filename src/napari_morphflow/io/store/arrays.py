@@ -1,15 +1,14 @@
-"""The large arrays of a saved run: plain Zarr arrays whose chunk files are used directly.
+"""Uncompressed Zarr arrays: those of a stage under way, and the fields of format version 1.
 
 The zarr library reads whole chunks, so one slice of a field would cost 64 slices, and a block
-with a halo 27 blocks. These arrays are uncompressed, and mapping their chunks costs only the
-pages that are touched.
+with a halo 27 blocks. Mapping the chunk files costs only the pages that are touched.
 """
 
 import itertools
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
@@ -24,7 +23,7 @@ from napari_morphflow.io.readers.file_array import FileArray
 
 CHUNK = 64
 
-_CODECS = [{"name": "bytes", "configuration": {"endian": "little"}}]
+RAW_CODEC = {"name": "bytes", "configuration": {"endian": "little"}}
 _Slices = tuple[slice, ...]
 
 
@@ -32,6 +31,38 @@ def write_node(folder: Path, node_type: str, **content: Any) -> None:
     """Write the metadata that makes a folder a Zarr group or array."""
     text = json.dumps({"zarr_format": 3, "node_type": node_type, **content}, indent=1)
     write_bytes(folder / "zarr.json", text.encode())
+
+
+def write_array_node(
+    folder: Path, shape: Shape, dtype: DTypeLike, chunks: Shape, codecs: list[dict[str, Any]]
+) -> None:
+    is_mask = np.dtype(dtype) == bool
+    write_node(
+        folder,
+        "array",
+        shape=[int(size) for size in shape],
+        # OME-Zarr wants whole numbers in a label image.
+        data_type="uint8" if is_mask else np.dtype(dtype).name,
+        chunk_grid={"name": "regular", "configuration": {"chunk_shape": chunks}},
+        chunk_key_encoding={"name": "default", "configuration": {"separator": "/"}},
+        fill_value=0,
+        codecs=codecs,
+        dimension_names=[None, "c", "z", "y", "x"][-len(shape) :],
+        attributes={"mask": bool(is_mask)},
+    )
+
+
+def check_codecs(path: str | os.PathLike[str], are_ours: bool) -> None:
+    if not are_ours:
+        raise ValueError(f"{path} was rewritten by another program. Use the original.")
+
+
+def lost_part(file: Path | str) -> UnreadableFile:
+    return UnreadableFile(
+        file,
+        "this part of a saved run is missing or cut short. If the run was moved or "
+        "replaced, open it again. If it is a copy, copy it again.",
+    )
 
 
 def bytes_on_disk(shape: Shape, dtype: DTypeLike) -> int:
@@ -45,13 +76,12 @@ def _chunk_shape(shape: Shape) -> Shape:
 
 
 class StoredArray(FileArray):
-    """An array of a saved run, with (z, y, x) as its last axes."""
+    """An uncompressed array, with (z, y, x) as its last axes."""
 
     def __init__(self, path: str | os.PathLike[str], *, growing: bool = False) -> None:
         """Open an array. Only a growing one can be written, and may lack chunks, which read 0."""
         metadata = json.loads(Path(path, "zarr.json").read_bytes())
-        if [codec["name"] for codec in metadata["codecs"]] != ["bytes"]:
-            raise ValueError(f"{path} was rewritten by another program. Use the original.")
+        check_codecs(path, [codec["name"] for codec in metadata["codecs"]] == ["bytes"])
         dtype = np.dtype("bool" if metadata["attributes"]["mask"] else metadata["data_type"])
         super().__init__(Path(path).absolute(), metadata["shape"], dtype)
         self.chunks: Shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
@@ -60,25 +90,9 @@ class StoredArray(FileArray):
     @classmethod
     def create(cls, path: str | os.PathLike[str], shape: Shape, dtype: DTypeLike) -> Self:
         """Make a growing array, or reopen the one at `path` with the chunks that it has."""
-        is_mask = np.dtype(dtype) == bool
         shape = tuple(int(size) for size in shape)
         if not Path(path, "zarr.json").exists():
-            write_node(
-                Path(path),
-                "array",
-                shape=shape,
-                # OME-Zarr wants whole numbers in a label image.
-                data_type="uint8" if is_mask else np.dtype(dtype).name,
-                chunk_grid={
-                    "name": "regular",
-                    "configuration": {"chunk_shape": _chunk_shape(shape)},
-                },
-                chunk_key_encoding={"name": "default", "configuration": {"separator": "/"}},
-                fill_value=0,
-                codecs=_CODECS,
-                dimension_names=[None, "c", "z", "y", "x"][-len(shape) :],
-                attributes={"mask": bool(is_mask)},
-            )
+            write_array_node(Path(path), shape, dtype, _chunk_shape(shape), [RAW_CODEC])
         array = cls(path, growing=True)
         if (array.shape, array.dtype) != (shape, np.dtype(dtype)):
             raise ValueError(f"{path} holds an array of {array.shape}, not one of {shape}.")
@@ -112,12 +126,6 @@ class StoredArray(FileArray):
                 chunk[in_chunk] = piece
             write_bytes(file, chunk.data)
 
-    def fill_gaps(self) -> None:
-        """Write the chunks that never were, so that from now on a missing one means damage."""
-        for file, _, _ in self._pieces([range(size) for size in self.shape]):
-            if not file.exists():
-                write_bytes(file, np.zeros(self.chunks, self.dtype).data)
-
     @property
     def _stored_type(self) -> np.dtype:
         return self.dtype.newbyteorder("<")
@@ -129,27 +137,31 @@ class StoredArray(FileArray):
         except (FileNotFoundError, ValueError) as error:
             if self.growing and isinstance(error, FileNotFoundError):
                 return np.broadcast_to(np.zeros((), self._stored_type), self.chunks)
-            raise UnreadableFile(
-                file,
-                "this part of a saved run is missing or cut short. If the run was moved or "
-                "replaced, open it again. If it is a copy, copy it again.",
-            ) from None
+            raise lost_part(file) from None
 
     def _pieces(self, spans: list[range]) -> Iterator[tuple[Path, _Slices, _Slices]]:
         """Yield each chunk's file, with the selected part in the chunk and in the selection."""
-        along_axes = [_cut(span, edge) for span, edge in zip(spans, self.chunks, strict=True)]
-        for piece in itertools.product(*along_axes):
-            numbers, in_chunk, in_block = zip(*piece, strict=True)
-            yield self.path.joinpath("c", *numbers), in_chunk, in_block
+        for numbers, in_chunk, in_block in pieces_of(spans, self.chunks):
+            yield self.path.joinpath("c", *map(str, numbers)), in_chunk, in_block
 
 
-def _cut(span: range, edge: int) -> list[tuple[str, slice, slice]]:
+def pieces_of(
+    spans: Sequence[range], edges: Sequence[int]
+) -> Iterator[tuple[Shape, _Slices, _Slices]]:
+    """Yield each chunk's numbers, with the selected part in the chunk and in the selection."""
+    along_axes = [_cut(span, edge) for span, edge in zip(spans, edges, strict=True)]
+    for piece in itertools.product(*along_axes):
+        numbers, in_chunk, in_block = zip(*piece, strict=True)
+        yield numbers, in_chunk, in_block
+
+
+def _cut(span: range, edge: int) -> list[tuple[int, slice, slice]]:
     pieces = []
     done = 0
     while done < len(span):
         number, first = divmod(span[done], edge)
         count = min(len(range(first, edge, span.step)), len(span) - done)
         in_chunk = slice(first, first + (count - 1) * span.step + 1, span.step)
-        pieces.append((str(number), in_chunk, slice(done, done + count)))
+        pieces.append((number, in_chunk, slice(done, done + count)))
         done += count
     return pieces

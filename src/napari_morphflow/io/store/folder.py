@@ -25,7 +25,7 @@ from dask.utils import format_bytes
 from napari_morphflow.io.atomic import DRAFT_PATTERN, make_folder
 from napari_morphflow.io.store.arrays import write_node
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Record: TypeAlias = dict[str, Any]

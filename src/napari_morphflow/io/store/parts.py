@@ -1,21 +1,22 @@
 """The parts of a saved run: fields as OME-Zarr images, and groups of small arrays."""
 
+import json
+import math
 from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import zarr
 
-from napari_morphflow.core.blocks import Array, Box, Shape, VoxelSize, grid_shape
-from napari_morphflow.core.lazy import read
-from napari_morphflow.core.monitor import phase, report
-from napari_morphflow.core.parallel import each, thread_count
-from napari_morphflow.io.atomic import DRAFT_PATTERN, flush
+from napari_morphflow.core.blocks import Array, Shape, VoxelSize, grid_shape
+from napari_morphflow.io.atomic import flush
 from napari_morphflow.io.store.arrays import CHUNK, StoredArray, bytes_on_disk, write_node
 from napari_morphflow.io.store.folder import Record
+from napari_morphflow.io.store.shards import ShardedArray
 
 _OME_VERSION = "0.5"
 _MASK = "labels/mask"
+_BYTES_A_SAMPLE = 6  # with mask and levels, in a specimen that has turned by a few degrees
 
 
 def level_shapes(grid: Shape) -> list[Shape]:
@@ -26,71 +27,61 @@ def level_shapes(grid: Shape) -> list[Shape]:
     return shapes
 
 
+def levels_in(part: Path) -> list[int]:
+    """Return the numbers of the levels that a part has. Level 1 may have been left out."""
+    levels = range(len(level_shapes(open_field(part)[1].shape)))
+    return [level for level in levels if level != 1 or (part / "1").exists()]
+
+
 def field_bytes(grid: Shape) -> int:
-    return sum(
-        bytes_on_disk((3, *shape), np.float32) + bytes_on_disk(shape, bool)
-        for shape in level_shapes(grid)
+    """Estimate the size of a finished field. How well it compresses is not known beforehand."""
+    return _BYTES_A_SAMPLE * math.prod(grid)
+
+
+def growing_bytes(grid: Shape) -> int:
+    return bytes_on_disk((3, *grid), np.float32) + bytes_on_disk(grid, bool)
+
+
+def growing_field(folder: Path, grid: Shape) -> tuple[StoredArray, StoredArray]:
+    """Return a displacement and a mask that can be written in any pieces, and keep every digit."""
+    return (
+        StoredArray.create(folder / "0", (3, *grid), np.float32),
+        StoredArray.create(folder / _MASK / "0", grid, bool),
     )
 
 
-def create_field(part: Path, grid: Shape, level: int = 0) -> tuple[StoredArray, StoredArray]:
+def create_field(part: Path, grid: Shape, level: int) -> tuple[ShardedArray, ShardedArray]:
     """Return the displacement and the mask of a level, for writing."""
     return (
-        StoredArray.create(part / str(level), (3, *grid), np.float32),
-        StoredArray.create(part / _MASK / str(level), grid, bool),
+        ShardedArray.create(part / str(level), (3, *grid), np.float32),
+        ShardedArray.create(part / _MASK / str(level), grid, bool),
     )
 
 
-def open_field(part: Path, level: int = 0) -> tuple[StoredArray, StoredArray]:
-    return StoredArray(part / str(level)), StoredArray(part / _MASK / str(level))
+def open_field(part: Path, level: int = 0) -> tuple[Array, Array]:
+    return _open_array(part / str(level)), _open_array(part / _MASK / str(level))
+
+
+def _open_array(path: Path) -> Array:
+    is_of_version_1 = json.loads((path / "zarr.json").read_bytes())["codecs"][0]["name"] == "bytes"
+    return StoredArray(path) if is_of_version_1 else ShardedArray(path)
 
 
 def part_holding(displacement: Array, mask: Array) -> Path | None:
-    """Return the part of which these two arrays are the finest level, if there is one."""
-    if not (isinstance(displacement, StoredArray) and isinstance(mask, StoredArray)):
+    """Return the finished part of which these two arrays are the finest level, if there is one."""
+    if not (_is_finished(displacement) and _is_finished(mask)):
         return None
-    part = displacement.path.parent
+    part: Path = displacement.path.parent
     return part if (displacement.path, mask.path) == (part / "0", part / _MASK / "0") else None
 
 
-def write_field(part: Path, displacement: Array, mask: Array) -> None:
-    """Write a field and its levels block by block. An array that is in place already stays."""
-    shapes = level_shapes(mask.shape)
-    finer = create_field(part, shapes[0])
-    for left_by_a_kill in list(part.rglob(DRAFT_PATTERN)):
-        left_by_a_kill.unlink(missing_ok=True)
-    with phase(0, 0.7):
-        pairs = []
-        for source, target in zip((displacement, mask), finer, strict=True):
-            if isinstance(source, StoredArray) and source.path == target.path:
-                target.fill_gaps()
-            else:
-                pairs.append((source, target))
-        _copy(pairs, shapes[0], stride=1)
-    for level, shape in enumerate(shapes[1:], 1):
-        with phase(1 - 0.3 / 8 ** (level - 1), 1 - 0.3 / 8**level):
-            coarser = create_field(part, shape, level)
-            _copy(list(zip(finer, coarser, strict=True)), shape, stride=2)
-            finer = coarser
-
-
-def _copy(pairs: list[tuple[Array, StoredArray]], grid: Shape, stride: int) -> None:
-    def copy_box(box: Box) -> None:
-        picked = (slice(span.start, span.stop, stride) for span in box.scaled(stride).slices)
-        key = (..., *picked)
-        for source, target in pairs:
-            target[(..., *box.slices)] = read(source, box) if stride == 1 else source[key]
-
-    boxes = Box.whole(grid).split(2 * CHUNK // stride) if pairs else []
-    batch = 4 * thread_count()
-    for first in range(0, len(boxes), batch):
-        report(first / len(boxes))
-        each(copy_box, boxes[first : first + batch])
+def _is_finished(array: Array) -> bool:
+    return isinstance(array, ShardedArray) or (isinstance(array, StoredArray) and not array.growing)
 
 
 def describe_field(part: Path, step: int, voxel_size: VoxelSize | None) -> Record:
     """Write a field's OME-Zarr metadata. Return the same, as the run's root would state it."""
-    levels = len(level_shapes(open_field(part)[1].shape))
+    levels = levels_in(part)
 
     def image(name: str, prefix: str = "") -> Record:
         channel = name == "displacement"
@@ -98,7 +89,7 @@ def describe_field(part: Path, step: int, voxel_size: VoxelSize | None) -> Recor
         axes = [{"name": "c", "type": "channel"}] * channel
         axes += [{"name": axis, "type": "space", **unit} for axis in "zyx"]
         datasets = []
-        for level in range(levels):
+        for level in levels:
             edges = [float(edge * step * 2**level) for edge in voxel_size or (1, 1, 1)]
             scale = {"type": "scale", "scale": [1.0] * channel + edges}
             datasets.append({"path": f"{prefix}{level}", "coordinateTransformations": [scale]})

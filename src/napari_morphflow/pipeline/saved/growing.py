@@ -1,6 +1,6 @@
 """A run that grows on disk stage by stage, and goes on where it was interrupted."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,8 +17,9 @@ from napari_morphflow.io.store.folder import (
     reading_run,
     writing,
 )
-from napari_morphflow.io.store.parts import create_field, field_bytes
+from napari_morphflow.io.store.parts import field_bytes, growing_bytes, growing_field
 from napari_morphflow.io.volume import Volume
+from napari_morphflow.pipeline.engine.cluster import connected
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.saved.engine_mark import is_of_this_engine, mark_engine
@@ -31,6 +32,7 @@ from napari_morphflow.pipeline.saved.records import (
     with_scans,
     write_stage,
 )
+from napari_morphflow.pipeline.saved.writing import remove_chunks
 
 _UNDER_WAY = ("next", "preview")  # the keys of an unfinished run that name its scratch parts
 
@@ -44,7 +46,7 @@ class StageTarget:
 
     def arrays(self, grid: Shape) -> tuple[StoredArray, StoredArray]:
         """Return the displacement and the mask, with any chunks that were written before."""
-        return create_field(self.folder, grid)
+        return growing_field(self.folder, grid)
 
     @property
     def scratch(self) -> Path:
@@ -64,7 +66,8 @@ class GrowingRun:
     `scans` are the reference, then each stage. `refine` is any JSON-able value that says how a
     preview is refined; with it, the stages are at full resolution. `window` is the part of the
     reference that the fields cover, if not all. `user_mask` is the array that `mask` was made
-    from, by which runs of the first release know their mask.
+    from, by which runs of the first release know their mask. The workers of `scheduler` make the
+    passes over scans and fields that are not in this process's memory.
 
     Attributes
     ----------
@@ -83,12 +86,13 @@ class GrowingRun:
         refine: Any = None,
         window: Box | None = None,
         user_mask: Volume | None = None,
+        scheduler: str | None = None,
     ) -> None:
         self._shape = window.shape if window else tuple(scans[0].data.shape)
         self.finished: list[Result] = []
         self._path, self._overwrite = path, overwrite
         self._scans, self._parameters, self._mask, self._refine = scans, parameters, mask, refine
-        self._user_mask = user_mask
+        self._user_mask, self._scheduler = user_mask, scheduler
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
@@ -112,8 +116,8 @@ class GrowingRun:
             parts = {"field": new_part("stage", stage), "scratch": new_part("scratch", stage)}
             self._keep(next=parts)
             mark_engine(self._store.folder / parts["scratch"])
-        parts, folder = self._record["next"], self._store.folder
-        return StageTarget(folder / parts["field"], folder / parts["scratch"])
+        scratch = self._store.folder / self._record["next"]["scratch"]
+        return StageTarget(scratch / "field", scratch)
 
     def preview_folder(self) -> Path:
         """Return the place for previews that are to be refined. It goes when the run is whole."""
@@ -123,9 +127,17 @@ class GrowingRun:
 
     def add(self, result: Result) -> Result:
         """Finish the next stage, and return it as it lies on disk."""
-        stage = len(self.finished)
-        record = write_stage(result, self._store.folder, stage, self.target().folder.name)
-        self._keep(stages=[*self._record["stages"], record], next=None)
+        stage, scratch = len(self.finished), self.target().scratch
+        with connected(self._scheduler) as client:
+            part = self._record["next"]["field"]
+            record = write_stage(result, self._store.folder, stage, part, client)
+            self._record = self._record | {
+                "stages": [*self._record["stages"], record],
+                "next": None,
+            }
+            self._store.keep_unfinished(self._record)
+            remove_chunks(scratch, client)
+        self._store.remove_unused()
         self.finished.append(self._read(stage))
         return self.finished[-1]
 
@@ -164,9 +176,11 @@ class GrowingRun:
         return with_scans(result, self._scans[0], self._scans[stage + 1])
 
     def _inputs(self) -> Record:
+        with connected(self._scheduler) as client:
+            scans = [fingerprint(scan.data, client) for scan in self._scans]
         return plain(
             {
-                "scans": [fingerprint(scan.data) for scan in self._scans],
+                "scans": scans,
                 "mask": self._mask and mask_checksum(self._mask.data),
                 "voxel size": self._scans[0].voxel_size,
                 "refinement": self._refine,
@@ -210,25 +224,25 @@ class GrowingRun:
     def _bytes_to_come(self) -> int:
         step = 2 ** (self._parameters.end_level // 3) if self._refine is None else 1
         grid = grid_shape(self._shape, step)
-        stage = field_bytes(grid)
+        stage, tiles = field_bytes(grid), growing_bytes(grid)
         while max(grid) > CHUNK // 8:  # the coarser results
             grid = grid_shape(grid, 2)
             stage += field_bytes(grid)
         stages = len(self._scans) - 1 - len(self.finished)
-        # A chained stage's increment lies in scratch until it is composed.
-        increments = stages > 0 and self._parameters.chain and len(self._scans) > 2
-        return (stages + increments) * stage - sum(file.stat().st_size for file in self._begun())
+        # The tiles of the stage under way lie uncompressed in scratch.
+        needed = stages * stage + tiles if stages else 0
+        return needed - sum(file.stat().st_size for file in self._begun())
 
-    def _begun(self) -> list[Path]:
-        """Return the chunks written for the stage under way."""
+    def _begun(self) -> Iterator[Path]:
+        """Yield the chunks written for the stage under way."""
         parts = [*(self._record.get("next") or {}).values(), self._record.get("preview")]
         folders = [self._store.folder / part for part in parts if part]
         files = (file for folder in folders for file in folder.glob("**/c/**/*"))
-        return [file for file in files if file.is_file()]
+        return (file for file in files if file.is_file())
 
     def _forget_if_nothing_done(self) -> None:
         # So that a false start does not stand in the way of a run with better inputs.
-        if self._store.unfinished is self._record and not self.finished and not self._begun():
+        if self._store.unfinished is self._record and not (self.finished or any(self._begun())):
             self._store.keep_unfinished(None)
 
 

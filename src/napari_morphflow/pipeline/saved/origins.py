@@ -14,11 +14,13 @@ import dask.array as da
 import numpy as np
 
 from napari_morphflow.core.blocks import Array, Box, VoxelSize, read_box
-from napari_morphflow.core.parallel import each
+from napari_morphflow.core.monitor import silenced
+from napari_morphflow.core.parallel import thread_count
 from napari_morphflow.io.read import read_volume
 from napari_morphflow.io.readers.file_array import LazySeries
 from napari_morphflow.io.store.folder import PathLike, Record, plain
 from napari_morphflow.io.volume import Volume
+from napari_morphflow.pipeline.engine.cluster import run_tasks
 from napari_morphflow.pipeline.scans import as_volume, on_voxel_size
 
 # Part of the saved format: the box at a scan's centre by which a loaded run knows the scan.
@@ -28,7 +30,7 @@ _CHECKED_BYTES = 2**30
 _BLOCK_BYTES = 2**24
 
 
-def fingerprint(data: Array) -> str:
+def fingerprint(data: Array, client: Any = None) -> str:
     """Return a checksum of a scan: of all of it up to 1 GiB, else of 1 GiB spread through it."""
     shape, dtype = tuple(int(size) for size in data.shape), np.dtype(data.dtype).newbyteorder("<")
     rows = min(shape[1], max(_BLOCK_BYTES // (shape[2] * dtype.itemsize), 1))
@@ -37,10 +39,17 @@ def fingerprint(data: Array) -> str:
     share = min(_CHECKED_BYTES / (math.prod(shape) * dtype.itemsize), 1)
     picks = np.linspace(0, len(boxes) - 1, math.ceil(share * len(boxes))).round().astype(int)
 
-    def checksum(pick: int) -> int:
-        return zlib.crc32(np.ascontiguousarray(read_box(data, boxes[pick]), dtype).data)
+    sums = [0] * len(picks)
+    client = None if isinstance(data, np.ndarray) else client
+    with silenced():
+        tasks = [boxes[pick] for pick in picks]
+        run_tasks(_checksum, data, tasks, sums.__setitem__, thread_count(), client)
+    return hashlib.sha256(repr((shape, dtype.str, sums)).encode()).hexdigest()[:16]
 
-    return hashlib.sha256(repr((shape, dtype.str, each(checksum, picks))).encode()).hexdigest()[:16]
+
+def _checksum(data: Array, box: Box) -> int:
+    dtype = np.dtype(data.dtype).newbyteorder("<")
+    return zlib.crc32(np.ascontiguousarray(read_box(data, box), dtype).data)
 
 
 def _probe(data: Array) -> str:

@@ -2,8 +2,10 @@
 
 import hashlib
 import shutil
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from napari_morphflow.analysis.diagnosis import Diagnosis
 from napari_morphflow.core.blocks import Array, Box, Shape, grid_shape
@@ -16,33 +18,24 @@ from napari_morphflow.io.store.parts import (
     part_holding,
     read_arrays,
     write_arrays,
-    write_field,
 )
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.packed_mask import PackedMask
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.result import GreyMatch, Result
 from napari_morphflow.pipeline.saved.origins import describe_scan
-from napari_morphflow.pipeline.window import ShiftedArray
+from napari_morphflow.pipeline.saved.writing import write_field
+from napari_morphflow.pipeline.window import ShiftedArray, stored_field
 
 
 def run_record(stages: list[Record]) -> Record:
     return {"program_version": program_version(), "stages": stages, "scanlines": [], "state": {}}
 
 
-def stored_field(result: Result) -> tuple[Array, Array]:
-    """Return the displacement and the mask as they are saved: of a region, only its window."""
-    arrays = result.displacement, result.mask
-    if all(isinstance(array, ShiftedArray) for array in arrays):
-        return arrays[0].inner, arrays[1].inner
-    return arrays
-
-
 def saved_part(result: Result, folder: Path) -> Path | None:
     """Return the finished part of the run at `folder` that holds this result's field, if any."""
-    displacement, mask = stored_field(result)
-    part = part_holding(displacement, mask)
-    return part if part and part.parent == folder and not displacement.growing else None
+    part = part_holding(*stored_field(result))
+    return part if part and part.parent == folder else None
 
 
 def bytes_to_write(result: Result, folder: Path) -> int:
@@ -55,17 +48,30 @@ def mask_checksum(mask: Array) -> str:
     return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:16]
 
 
-def write_stage(result: Result, folder: Path, stage: int, part: str | None = None) -> Record:
-    """Write a stage's parts, and return its record. `part` names the folder for its field."""
+def write_stage(
+    result: Result, folder: Path, stage: int, part: str | None = None, client: Any = None
+) -> Record:
+    """Write a stage's parts, and return its record.
+
+    `part` names the folder for its field. The workers of `client` write the fields that are lazy.
+    """
+    written: dict[int, str] = {}  # The coarser results mostly share their small arrays.
+
+    def small_part(owner: object, arrays: Record) -> str:
+        if id(owner) not in written:
+            written[id(owner)] = new_part("greys", stage)
+            write_arrays(folder / written[id(owner)], arrays)
+        return written[id(owner)]
+
     with phase(0, 0.85 if result.coarser else 1):
-        record = _write_result(result, folder, stage, part or new_part("stage", stage))
+        name = part or new_part("stage", stage)
+        record = _write_result(result, folder / name, small_part, client)
     record["coarser"] = []
     for index, coarse in enumerate(result.coarser):
         first, last = (0.85 + 0.15 * (index + end) / len(result.coarser) for end in (0, 1))
         with phase(first, last):
-            record["coarser"].append(
-                _write_result(coarse, folder, stage, new_part("coarse", stage))
-            )
+            name = new_part("coarse", stage)
+            record["coarser"].append(_write_result(coarse, folder / name, small_part, client))
     return record | {
         "label": str(result.label),
         "load": plain(result.load),
@@ -97,22 +103,22 @@ def _read_mask(record: Record, folder: Path) -> Volume | None:
     return Volume(PackedMask.from_arrays(tuple(record["shape"]), arrays), name=saved["name"])
 
 
-def _write_result(result: Result, folder: Path, stage: int, name: str) -> Record:
+def _write_result(
+    result: Result, new: Path, small_part: Callable[[object, Record], str], client: Any
+) -> Record:
     _check_grid(result.displacement, result.mask, result.shape, result.step)
-    part = saved_part(result, folder)
+    part = saved_part(result, new.parent)
     if part is None:
-        part = folder / name
-        write_field(part, *stored_field(result))
+        write_field(part := new, result, client)
     describe_field(part, result.step, result.voxel_size)
     greys = None
     if result.greys is not None:
-        greys = {"part": (name := new_part("greys", stage)), "step": result.greys.step}
-        write_arrays(folder / name, {"gain": result.greys.gain, "offset": result.greys.offset})
+        arrays = {"gain": result.greys.gain, "offset": result.greys.offset}
+        greys = {"part": small_part(result.greys, arrays), "step": result.greys.step}
     diagnosis = None
     if result.diagnosis is not None:
         arrays, diagnosis = result.diagnosis.to_arrays()
-        diagnosis["part"] = new_part("greys", stage)
-        write_arrays(folder / diagnosis["part"], arrays)
+        diagnosis["part"] = small_part(result.diagnosis, arrays)
     return plain(
         {
             "field": part.name,

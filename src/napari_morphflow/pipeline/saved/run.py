@@ -20,7 +20,7 @@ from napari_morphflow.io.store.folder import (
     writing,
 )
 from napari_morphflow.io.store.parts import (
-    level_shapes,
+    levels_in,
     open_field,
     part_holding,
     read_arrays,
@@ -36,10 +36,10 @@ from napari_morphflow.pipeline.saved.records import (
     read_stage,
     root_image,
     run_record,
-    stored_field,
     with_scans,
     write_stage,
 )
+from napari_morphflow.pipeline.window import stored_field
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -287,8 +287,8 @@ def saved_levels(result: Result) -> list[Result]:
     """Return the result, then the same on each coarser multiscale level of its saved run."""
     part = part_holding(result.displacement, result.mask)
     levels = [result]
-    if part is not None and not result.displacement.growing:
-        for level in range(1, len(level_shapes(result.mask.shape))):
+    if part is not None:
+        for level in levels_in(part)[1:]:
             displacement, mask = open_field(part, level)
             step = result.step * 2**level
             levels.append(replace(result, displacement=displacement, mask=mask, step=step))
