@@ -12,6 +12,7 @@ from functools import cache
 import numpy as np
 
 from napari_morphflow.core.monitor import check_cancelled
+from napari_morphflow.core.parallel import kernel
 
 Offset = tuple[int, ...]
 
@@ -112,19 +113,36 @@ def five_point(image: np.ndarray) -> np.ndarray:
 def _central_differences(
     image: np.ndarray, offsets: Sequence[Offset], weights: Sequence[float]
 ) -> np.ndarray:
-    padded = np.pad(image, 2, constant_values=np.nan)
-
-    def shifted(offset: np.ndarray) -> np.ndarray:
-        spans = zip(offset, image.shape, strict=True)
-        return padded[tuple(slice(2 + d, 2 + d + size) for d, size in spans)]
-
-    gradient = np.zeros((3, *image.shape), np.float32)
-    for face, weight in zip(np.array(offsets), weights, strict=True):
+    image, gradient = (
+        np.require(image, np.float32, ["C", "W"]),
+        np.zeros((3, *image.shape), np.float32),
+    )
+    for face, weight in zip(offsets, weights, strict=True):
         check_cancelled()
-        ahead, behind = shifted(face) - image, image - shifted(-face)
-        across = np.where(np.isnan(ahead), behind, ahead)
-        across += np.where(np.isnan(behind), ahead, behind)
-        across[np.isnan(across)] = 0
-        for axis in np.flatnonzero(face):
-            gradient[axis] += np.float32(weight * face[axis]) * across
+        _add_differences(image, face, weight, gradient)
     return gradient
+
+
+@kernel
+def _add_differences(image: np.ndarray, face: Offset, weight: float, gradient: np.ndarray) -> None:
+    """gradient += weight (f(x + d) - f(x - d)) d. A missing side counts as the other one does."""
+    depth, rows, columns = image.shape
+    steps, across = np.empty((2, columns), np.float32), np.empty(columns, np.float32)
+    for z in range(depth):
+        for y in range(rows):
+            steps[:] = np.nan
+            for side in range(2):
+                way = 1 - 2 * side
+                k, j, shift = z + way * face[0], y + way * face[1], way * face[2]
+                if 0 <= k < depth and 0 <= j < rows:
+                    for x in range(max(-shift, 0), columns - max(shift, 0)):
+                        change = image[k, j, np.uintp(x + shift)] - image[z, y, np.uintp(x)]
+                        steps[side, np.uintp(x)] = -change if side else change
+            for x in range(columns):
+                a, b = steps[0, x], steps[1, x]
+                both = (b if np.isnan(a) else a) + (a if np.isnan(b) else b)
+                across[x] = np.float32(0) if np.isnan(both) else both
+            for axis in range(3):
+                factor = np.float32(weight * face[axis])
+                for x in range(columns if factor else 0):
+                    gradient[axis, z, y, x] += factor * across[x]

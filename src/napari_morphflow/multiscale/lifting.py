@@ -53,6 +53,20 @@ def _add_extreme(
         store(parts, i, load(parts, i) + where_less(least, np.inf, least, 0.0) * factor)
 
 
+@kernel
+def _add_mean(parts: np.ndarray, target: int, sources: np.ndarray) -> None:
+    """target += the mean of its neighbours that are not NaN, which is NaN if there are none."""
+    _, depth, rows, columns = parts.shape
+    first = (target * depth + 1) * rows * columns
+    for i in range(first, first + (depth - 2) * rows * columns, WIDTH):
+        total, count = splat(0.0), splat(0.0)
+        for source in sources:
+            value = load(parts, i + source)
+            total += where_less(value, np.inf, value, 0.0)
+            count += where_less(value, np.inf, 1.0, 0.0)
+        store(parts, i, load(parts, i) + total / count)
+
+
 @cache
 def _stencils(
     targets: tuple[Offset, ...], sources: tuple[Offset, ...], offsets: tuple[Offset, ...]
@@ -79,6 +93,7 @@ class Octave:
         columns += -columns % WIDTH
         # Stencils on the rim of a part reach into its neighbours, so there is a spare at each end.
         self._parts = np.full((10, depth, rows, columns), np.nan, np.float32)[1:-1]
+        self._strides = np.array(self._parts.strides) // self._parts.itemsize
         _split(np.ascontiguousarray(image, np.float32), self._parts)
 
     def lift(self, step: int, operator: str) -> None:
@@ -97,24 +112,14 @@ class Octave:
         if operator != "mean":
             self._predict(step, operator, 1.0)
             return
-        stencils = _stencils(table.dropped, table.kept, table.neighbours)
-        for parity, (target, moves) in zip(table.dropped, stencils, strict=True):
-            part = self.part(parity)
-            count = np.zeros_like(part)
-            for other, *move in moves:
-                spans = zip(move, part.shape, strict=True)
-                values = self._parts[target + other][
-                    tuple(slice(1 + d, 1 + d + size) for d, size in spans)
-                ]
-                known = ~np.isnan(values)
-                np.add(part, values, out=part, where=known)
-                count += known
-            part /= np.where(count > 0, count, np.nan)
+        for target, moves in _stencils(table.dropped, table.kept, table.neighbours):
+            _add_mean(self._parts, target, moves @ self._strides)
 
     def part(self, parity: Offset) -> np.ndarray:
         """Return a view of the points of one parity."""
-        sizes = [(size + 1 - odd) // 2 for size, odd in zip(self.shape, parity, strict=True)]
-        return self._parts[np.dot(parity, (4, 2, 1))][tuple(slice(1, 1 + n) for n in sizes)]
+        (z, y, x), (depth, rows, columns) = parity, self.shape
+        own = self._parts[4 * z + 2 * y + x]
+        return own[1 : (depth + 3 - z) // 2, 1 : (rows + 3 - y) // 2, 1 : (columns + 3 - x) // 2]
 
     def merged(self) -> np.ndarray:
         image = np.empty(self.shape, np.float32)
@@ -135,9 +140,8 @@ class Octave:
     def _apply(
         self, stencils: list[tuple[int, np.ndarray]], sign: float, limit: float, factor: float
     ) -> None:
-        strides = np.array(self._parts.strides) // self._parts.itemsize
         for target, moves in stencils:
-            _add_extreme(self._parts, target, moves @ strides, sign, limit, sign * factor)
+            _add_extreme(self._parts, target, moves @ self._strides, sign, limit, sign * factor)
 
 
 def lift(image: np.ndarray, operators: Sequence[str], long_axis: int = 0) -> np.ndarray:

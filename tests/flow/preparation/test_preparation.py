@@ -7,8 +7,12 @@ from scipy import ndimage as ndi
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.finishing.spikes import remove_spikes
+from napari_morphflow.flow.preparation.axis import find_axis
 from napari_morphflow.flow.preparation.greys import match_greys
-from napari_morphflow.flow.preparation.specimen import find_specimen
+from napari_morphflow.flow.preparation.morphology import dilated, eroded
+from napari_morphflow.flow.preparation.specimen import Specimen, find_specimen
+from napari_morphflow.flow.preparation.windows import window_means, window_moments
+from napari_morphflow.flow.robust import median, quantiles
 from napari_morphflow.multiscale.filters import resample
 from napari_morphflow.multiscale.pyramid import GAUSSIAN, shrink_array
 from napari_morphflow.synthetic import make_pair
@@ -63,6 +67,74 @@ def test_greys_are_matched_despite_cupping_and_a_new_crack():
     error = gain * deformed + offset - reference
     assert np.abs(error[[18, 19, 21, 22]].mean()) < 0.35
     assert np.delete(error, 20, axis=0).std() < 0.6
+
+
+@pytest.mark.parametrize(("shape", "coarsening"), [((55, 9, 14), 2), ((7, 18, 2), 4)])
+def test_the_moments_of_windows_are_means_of_products(shape, coarsening):
+    rng = np.random.default_rng(0)
+    mean, difference, *slopes = rng.standard_normal((5, *shape), np.float32)
+    weight = np.maximum(rng.standard_normal(shape, np.float32), 0)
+    dilation = sum((x - x.mean()) * s for x, s in zip(np.indices(shape), slopes, strict=True))
+    terms = [*slopes, dilation, 1, mean, difference]
+    expected = [[window_means(weight * a * b, coarsening) for b in terms] for a in terms[:6]]
+    difference[weight == 0] = np.nan
+    moments = window_moments(mean, difference, np.array(slopes), weight, coarsening)
+    np.testing.assert_allclose(moments, expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("step", [1, 2, 4, 16])
+def test_the_specimen_is_where_its_interpolated_depth_is_positive(step):
+    depth, box = texture((9, 7, 12)), Box((-3, 1, -2), (14, 30, 55))
+    places = (np.indices(box.shape) + np.reshape(box.start, (3, 1, 1, 1))) * step / 4
+    expected = ndi.map_coordinates(depth, places, order=1, mode="nearest") > 0
+    specimen = Specimen(depth=depth, depth_step=4)
+    np.testing.assert_array_equal(specimen.inside(box, step), expected)
+    part = Box((2, 3, 1), (3, 9, 6))
+    np.testing.assert_array_equal(specimen.inside(part, step), expected[part.within(box).slices])
+
+
+@pytest.mark.parametrize("margin", [1, 3])
+def test_masks_grow_and_shrink_as_in_scipy(margin):
+    values = texture((20, 2, 17))
+    np.testing.assert_array_equal(
+        dilated(values > 2, margin), ndi.maximum_filter(values > 2, 2 * margin + 1)
+    )
+    np.testing.assert_array_equal(
+        eroded(values < 2, margin), ndi.minimum_filter(values < 2, 2 * margin + 1)
+    )
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 100])
+def test_medians_and_quantiles_are_those_of_numpy(count):
+    values = np.random.default_rng(0).random((3, count))
+    np.testing.assert_allclose(median(values), np.median(values, axis=1))
+    np.testing.assert_allclose(quantiles(values, 0, 0.37, 1), np.quantile(values, (0, 0.37, 1)))
+
+
+def under_a_shadow(centre, shift, shadow_moves=False):
+    """Return what `find_axis` takes, for a cone with a broad edge on coarse texture."""
+    z, y, x = np.indices((40, 100, 100))
+    edge = (np.hypot(y - centre[0], x - centre[1]) + 4 * z - 170) / 2
+    shadow = -3 * np.tanh(edge)
+    rng = np.random.default_rng(0)
+    grains = ndi.gaussian_filter(rng.standard_normal(z.shape), 0.7, mode="wrap")
+    grains /= grains.std()
+    moved = np.roll(grains + shadow * shadow_moves, shift, (0, 1, 2)) + shadow * (not shadow_moves)
+    inside = (z > 2) & (z < 37)
+    return grains + shadow, moved, inside, Affine(np.zeros((3, 3)), np.array(shift, float)), 1
+
+
+@pytest.mark.parametrize("centre", [(50, 48), (25, 80)])
+@pytest.mark.parametrize("shift", [(0, 1, 0), (2, -1, 1)])
+def test_the_axis_of_a_shadow_is_found_off_the_middle_and_after_a_small_motion(centre, shift):
+    axis = find_axis(*under_a_shadow(centre, shift))
+    assert axis.direction == 0
+    assert axis.centre == pytest.approx(centre, abs=1)
+
+
+def test_a_round_pattern_is_the_specimens_only_if_it_has_clearly_moved_with_it():
+    assert find_axis(*under_a_shadow((50, 48), (1, 0, 0), shadow_moves=True)) is None
+    assert find_axis(*under_a_shadow((50, 48), (0, 1, 0), shadow_moves=True)) is not None
 
 
 def test_a_crack_is_not_taken_for_stretch():

@@ -10,13 +10,16 @@ from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.flow.finishing.scan_pair import UNMATCHED, ScanPair
 from napari_morphflow.flow.preparation.greys import match_greys
 
-_BLOCK = (64, 64, 128)
+_BLOCK = (32, 64, 128)
 
 
 def _aligned_samples(pair: ScanPair, grid: Grid, stride: int) -> np.ndarray:
-    """Return each scan and its gradient at every `stride`th voxel, as (2, 4, z, y, x)."""
+    """Return each scan and its gradient at every `stride`th voxel, as (2, 4, z, y, x).
+
+    There is one more sample, of NaN, so that the last node of the greys lies past the last voxel.
+    """
     whole = grid.box.sampled(pair.step)
-    samples = np.empty((2, 4, *grid_shape(whole.shape, stride)), np.float32)
+    samples = np.full((2, 4, *(n + 1 for n in grid_shape(whole.shape, stride))), np.nan, np.float32)
     cell = grid.cell // pair.step
 
     def sample(box: Box) -> None:
@@ -38,8 +41,4 @@ def measure_greys(pair: ScanPair, grid: Grid, stride: int, rounds: int) -> np.nd
     """Return the gain and offset at the pair's `greys_step`, from every `stride`th voxel."""
     first, second = _aligned_samples(replace(pair, greys=UNMATCHED), grid, stride)
     coarsening = pair.greys_step // (pair.step * stride)
-    # One more sample, so that the last node lies past the last voxel.
-    first, second = (
-        np.pad(image, [(0, 0)] + [(0, 1)] * 3, constant_values=np.nan) for image in (first, second)
-    )
     return match_greys(first[0], second[0], coarsening, rounds, (first[1:], second[1:]))

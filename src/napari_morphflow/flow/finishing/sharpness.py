@@ -14,7 +14,7 @@ from napari_morphflow.core.parallel import each
 from napari_morphflow.flow.finishing.calibration import sample_blocks
 from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
-from napari_morphflow.flow.robust import robust_spread
+from napari_morphflow.flow.robust import median, robust_spread
 from napari_morphflow.multiscale.filters import correlate, gaussian_taps
 
 _WIDE_TAPS = gaussian_taps(2.0)  # less smoothing would let the noisier scan pass for the sharper
@@ -79,16 +79,18 @@ def _softer_in(reference: np.ndarray, warped: np.ndarray, share: float) -> tuple
     half_laplacian = (sum(ahead) + sum(behind)) / 2 - 3 * mixed[inner]
     terms = half_laplacian, mixed[inner], *np.subtract(ahead, behind), (second - first)[inner]
     samples = np.reshape(terms, (6, -1))
-    samples = samples[:, ~np.isnan(samples).any(axis=0)].astype(float)
+    samples = samples.compress(~np.isnan(samples.sum(axis=0)), axis=1).astype(float)
     if samples.shape[1] < 4 * _ALIKE:
         return 0.0, np.inf
-    error = samples[-1] - np.median(samples[-1])
+    error = samples[-1] - median(samples[-1])
     for _ in range(3):
-        weights = 1 / (1 + (error / (_OUTLIER * robust_spread(error) + 1e-30)) ** 4)
-        *rows, residual = samples - np.average(samples, 1, weights, keepdims=True)
-        design = np.array(rows)
-        inverse = np.linalg.pinv((design * weights) @ design.T)
-        fit = inverse @ ((design * weights) @ residual)
-        error = residual - fit @ design
-    variance = inverse[0, 0] * np.average(error**2, weights=weights) * _ALIKE
+        weights = 1 / (1 + np.square(np.square(error / (_OUTLIER * robust_spread(error) + 1e-30))))
+        samples -= (samples @ weights / weights.sum())[:, None]
+        products = (samples * weights) @ samples.T
+        normal = products[:-1, :-1]
+        # A faint ridge, for blocks that are plain along an axis.
+        inverse = np.linalg.inv(normal + np.diag(1e-9 * normal.diagonal() + 1e-100))
+        fit = inverse @ products[:-1, -1]
+        error = samples[-1] - fit @ samples[:-1]
+    variance = inverse[0, 0] * (error**2 @ weights) / weights.sum() * _ALIKE
     return float(fit[0]), float(np.sqrt(variance)) if variance > 0 else np.inf

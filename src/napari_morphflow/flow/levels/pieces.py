@@ -47,25 +47,25 @@ class Matcher:
         # The reference is smoothed as the warp smooths the deformed scan.
         self._first = np.where(inside, _texture(smooth(reference, SPLINE_TAPS)), np.nan)
         self._second, self._inside, self._step = _texture(deformed), inside, step
+        self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     def matched_share(self, field: np.ndarray) -> float:
         """Return the share of the specimen in which the field makes the textures agree."""
-        matched = self._inside & (self._match(self._finer(field)) >= _POOR)
-        return float(matched.sum() / max(self._inside.sum(), 1))
+        matched = self._inside & (self._match(field) >= _POOR)
+        return int(np.count_nonzero(matched)) / max(int(np.count_nonzero(self._inside)), 1)
 
     def with_lost_pieces(self, field: np.ndarray) -> np.ndarray:
         """Return the field with the motion of the pieces that it missed, if there are any."""
-        finer = self._finer(field)
-        match = self._match(finer)
+        match = self._match(field)
         unmatched = np.isfinite(self._first) & (match < _POOR)
-        blocks = Box.whole(match.shape).split(_BLOCK)
-        blocks = [box for box in blocks if unmatched[box.slices].mean() > 0.25]
+        blocks = _blocks_with_a_quarter(unmatched)
         if not blocks:
             return field
         # Shifts count from the specimen's uniform motion, so that a turned specimen still matches.
         uniform = Affine.of(field, self._step, self._inside[::2, ::2, ::2])
         trend = uniform.sample(match.shape, self._step // 2) / (self._step // 2)
-        aligned, rest = warp(self._second, trend), finer - trend
+        aligned, rest, match = warp(self._second, trend), self._finer(field), match.copy()
+        rest -= trend
         changed = np.zeros(match.shape, bool)
         for box in blocks[:: len(blocks) // _MOST_BLOCKS + 1]:
             check_cancelled()
@@ -96,8 +96,24 @@ class Matcher:
         """Return the field at the images' samples, and in units of them."""
         return resample(field / (self._step // 2), 0, 0.5, self._first.shape)
 
-    def _match(self, finer: np.ndarray) -> np.ndarray:
-        return _local_correlation(self._first, warp(self._second, finer))
+    def _match(self, field: np.ndarray) -> np.ndarray:
+        """Return the local correlation. That of the last field is kept for a second call."""
+        if self._last is None or self._last[0] is not field:
+            self._last = None
+            warped = warp(self._second, self._finer(field))
+            self._last = field, _local_correlation(self._first, warped)
+        return self._last[1]
+
+
+def _blocks_with_a_quarter(marked: np.ndarray) -> list[Box]:
+    counts, sizes = marked.view(np.uint8), np.ones((), int)  # a block has under 256 samples
+    for axis, size in enumerate(marked.shape):
+        starts = np.arange(0, size, _BLOCK)
+        counts = np.add.reduceat(counts, starts, axis, np.uint8)
+        sizes = np.multiply.outer(sizes, np.diff(starts, append=size))
+    corners = np.argwhere(counts > sizes / 4)
+    blocks = (Box.around(corner[None]).scaled(_BLOCK) for corner in corners)
+    return [block.clipped(marked.shape) for block in blocks]
 
 
 def _texture(image: np.ndarray) -> np.ndarray:
@@ -110,8 +126,11 @@ def _local_correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Σ a b / √(Σ a² Σ b²) in a window around each sample; 0 where the images do not overlap."""
     known = np.isfinite(first + second)
     a, b = np.where(known, first, 0), np.where(known, second, 0)
-    product, aa, bb = (smooth(values, _WINDOW) for values in (a * b, a * a, b * b))
-    return product / np.sqrt(aa * bb + 1e-3)
+    product = smooth(a * b, _WINDOW)
+    a = smooth(np.square(a, out=a), _WINDOW)
+    a *= smooth(np.square(b, out=b), _WINDOW)
+    a += 1e-3
+    return np.divide(product, np.sqrt(a, out=a), out=a)
 
 
 def _search(template: np.ndarray, image: np.ndarray, box: Box) -> np.ndarray | None:

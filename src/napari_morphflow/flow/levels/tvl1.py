@@ -11,12 +11,16 @@ the dual variable p lives on the edges. The iteration settles if τ is below 2 /
 1/6 on the cubic lattice, 1/2 on the dodecahedral and 2/5 on the cuboidal one.
 """
 
+import operator
 from collections.abc import Iterable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Box, Shape, grid_shape
+from napari_morphflow.core.blocks import Shape, grid_shape
 from napari_morphflow.core.lanes import WIDTH, load, splat, sqrt, store, where_less
+from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.core.parallel import each, kernel
 from napari_morphflow.flow.packed import SMALLEST_SLAB, Packed, slabs
 from napari_morphflow.multiscale.lattice import Lattice
@@ -119,6 +123,12 @@ class LevelSolver:
         # Each parity is one sub-array; spare planes between them keep their vectors apart.
         self._layout = (len(self._points), int(part[0]) + 2, int(part[1]), int(part[2]))
         self._part_size = int(np.prod(self._layout[1:]))
+        # Where each parity lies in an array on the cubic grid, and in the packed channels.
+        self._places: list[tuple[Any, Any]] = []
+        for index, point in enumerate(lattice.points):
+            points = [slice(odd, None, lattice.period) for odd in point]
+            own = [slice(len(range(size)[span])) for size, span in zip(shape, points, strict=True)]
+            self._places.append(((slice(None), *points), (slice(None), index, *own)))
         faces = np.array(lattice.faces)
         self._edges = (faces * np.array(lattice.edge_weights)[:, None]).astype(np.float32)
         self._packed = Packed(_EDGES + 4 * len(faces), self._layout, int(2 * strides.sum()))
@@ -140,25 +150,23 @@ class LevelSolver:
     def iterate(self, count: int, attachment: float, tightness: float, time_step: float) -> None:
         state, first = self._packed.rows, self._packed.first
         size = self._part_size - 2 * self._layout[2] * self._layout[3]
-        spans = []
-        for part in range(len(self._points)):
-            start = first + part * self._part_size
-            for low, high in slabs(size):
-                spans.append((part, start + low, start + high))
-        tasks = [spans] if size < SMALLEST_SLAB else [[span] for span in spans]
-
-        def primal(task: list[tuple[int, int, int]]) -> None:
-            for part, low, high in task:
-                reach = attachment * tightness
-                _primal_step(state, low, high, self._behind[part], reach, tightness)
-
-        def dual(task: list[tuple[int, int, int]]) -> None:
-            for part, low, high in task:
-                self._dual_step(state, low, high, self._ahead[part], time_step / tightness)
-
+        starts = [first + part * self._part_size for part in range(len(self._points))]
+        ranges = slabs(size)
+        spans = [(i, at + low, at + high) for i, at in enumerate(starts) for low, high in ranges]
+        reach, rate = attachment * tightness, time_step / tightness
+        primal = [
+            partial(_primal_step, state, a, b, self._behind[i], reach, tightness)
+            for i, a, b in spans
+        ]
+        dual = [partial(self._dual_step, state, a, b, self._ahead[i], rate) for i, a, b in spans]
         for _ in range(count):
-            each(primal, tasks)
-            each(dual, tasks)
+            if size < SMALLEST_SLAB:
+                check_cancelled()
+                for step in (*primal, *dual):
+                    step()
+            else:
+                each(operator.call, primal)
+                each(operator.call, dual)
 
     def read(self, field: np.ndarray) -> None:
         """Write the solution into `field`, at the lattice's points."""
@@ -191,11 +199,7 @@ class LevelSolver:
 
     def _pairs(self, values: np.ndarray, channel: int) -> list[tuple[np.ndarray, np.ndarray]]:
         parts = self._packed.view(channel, len(values))
-        pairs = []
-        for index, point in enumerate(self._points):
-            points = values[:, *(slice(odd, None, self._period) for odd in point)]
-            pairs.append((points, parts[:, index][:, *Box.whole(points.shape[1:]).slices]))
-        return pairs
+        return [(values[points], parts[part]) for points, part in self._places]
 
     def _neighbours(self, offsets: np.ndarray, strides: np.ndarray) -> np.ndarray:
         """Return the flat distance to each neighbour, for each parity."""

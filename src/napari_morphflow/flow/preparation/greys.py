@@ -6,13 +6,17 @@ thrown away. The greys take what motion cannot explain.
 """
 
 import itertools
+from functools import lru_cache
 
 import numpy as np
 
+from napari_morphflow.core.blocks import Shape
 from napari_morphflow.core.monitor import check_cancelled
-from napari_morphflow.flow.robust import robust_spread, thinned
-from napari_morphflow.multiscale.filters import BINOMIAL_TAPS, SPLINE_TAPS, resample, smooth
-from napari_morphflow.multiscale.pyramid import GAUSSIAN, shrink_array
+from napari_morphflow.core.parallel import kernel
+from napari_morphflow.flow.preparation.windows import window_means, window_moments
+from napari_morphflow.flow.robust import quantiles, robust_spread, thinned
+from napari_morphflow.multiscale.filters import SPLINE_TAPS, resample, smooth
+from napari_morphflow.multiscale.pyramid import GAUSSIAN
 
 _WINDOW_NODES = 60  # over which neighbouring windows share their noise
 # The prior that a window has not moved, against the mean evidence. Without it the surface, which
@@ -24,13 +28,9 @@ _OUTLIER = 2.5  # a residual of this many standard deviations has half the weigh
 _OFFSET_PRIOR, _GAIN_PRIOR = 0.3, 20.0
 
 
-def overall_match(reference: np.ndarray, deformed: np.ndarray) -> tuple[float, float]:
-    """Return the one gain and offset that match the quantiles of two aligned images."""
-    both = 0 * (reference + deformed)
-    samples = [thinned(image + both) for image in (reference, deformed)]
-    if samples[0].size < 8:
-        return 1.0, 0.0
-    first, second = (np.quantile(sample, (0.1, 0.5, 0.9)) for sample in samples)
+def _overall_match(samples: list[np.ndarray]) -> tuple[float, float]:
+    """Return the one gain and offset that match the quantiles of two samples."""
+    first, second = (quantiles(sample, 0.1, 0.5, 0.9) for sample in samples)
     ranges = first[2] - first[0], second[2] - second[0]
     if min(ranges) <= 0:
         ranges = samples[0].std(), samples[1].std()
@@ -52,19 +52,23 @@ def match_greys(
     thinned out need their `gradients` from before that.
     """
     greys = np.empty((2, *reference[::coarsening, ::coarsening, ::coarsening].shape), np.float32)
-    greys[0], greys[1] = overall_match(reference, warped)
-    sample = thinned(reference + 0 * warped)
-    if sample.size < 8 or min(reference.shape) < 2:
+    samples = [thinned(reference, warped), thinned(warped, reference)]
+    greys[0], greys[1] = _overall_match(samples) if samples[0].size >= 8 else (1, 0)
+    if samples[0].size < 8 or min(reference.shape) < 2:
         return greys
-    centre, unit = float(sample.mean()), float(sample.std()) or 1.0
-    first = (reference - centre) / unit
-    scale = np.float32(1 if gradients is None else 2 * unit)
+    centre, unit = float(samples[0].mean()), float(samples[0].std()) or 1.0
+    weight = None
     for _ in range(rounds):
-        gain, offset = resample(greys, 0, 1 / coarsening, reference.shape)
-        second = (gain * warped + (offset - centre)) / unit
-        mean = (first + second) / 2
-        slopes = np.gradient(mean) if gradients is None else (gradients[0] + gain * gradients[1])
-        equations = _window_equations(mean, first - second, np.divide(slopes, scale), coarsening)
+        check_cancelled()
+        terms = _terms(reference, warped, gradients, greys, coarsening, centre, unit)
+        # Later rounds change little, so they go on from the weights that they find.
+        if weight is None:
+            weight = _reweighted(np.isfinite(terms[1]).astype(np.float32), terms[1], coarsening)
+        weight = _reweighted(weight, terms[1], coarsening)
+        moments = window_moments(terms[0], terms[1], terms[2:], weight, coarsening)
+        del terms
+        equations = _without_motion(moments)
+        del moments
         brighter, stronger = _coarse_to_fine(equations, _cupping(equations))
         # first - second = brighter + stronger * (first + second) / 2, solved for first.
         half = np.clip(stronger / 2, -1 / 3, 1 / 3)
@@ -74,50 +78,92 @@ def match_greys(
     return greys
 
 
-def _window_equations(
-    mean: np.ndarray, difference: np.ndarray, slopes: np.ndarray, coarsening: int
+def _terms(
+    reference: np.ndarray,
+    warped: np.ndarray,
+    gradients: tuple[np.ndarray, np.ndarray] | None,
+    greys: np.ndarray,
+    coarsening: int,
+    centre: float,
+    unit: float,
 ) -> np.ndarray:
+    """Return the mean of the matched images, their difference, and the mean's three slopes.
+
+    The difference is regressed on the mean of both images: on one of them alone, noise and
+    misalignment would shrink the gain. It is NaN wherever any of the five is.
+    """
+    terms = np.empty((5, *reference.shape), np.float32)
+    mean, difference, slopes = terms[0], terms[1], terms[2:]
+    gain, second = resample(greys, 0, 1 / coarsening, reference.shape)
+    second += np.multiply(gain, warped, out=mean)
+    np.subtract(reference, second, out=difference)
+    np.add(reference, second, out=mean)
+    mean -= 2 * centre
+    if gradients is None:
+        slopes[...] = np.gradient(mean)
+    else:
+        np.multiply(gain, gradients[1], out=slopes)
+        slopes += gradients[0]
+    difference *= 2
+    terms *= 1 / (2 * unit)
+    difference[np.isnan(slopes.sum(axis=0, out=second))] = np.nan
+    return terms
+
+
+def _reweighted(weight: np.ndarray, difference: np.ndarray, coarsening: int) -> np.ndarray:
+    """Return weights that leave out what differs from the weighted mean of its surroundings."""
+    unknown = np.isnan(difference)
+    weighted = weight * difference
+    weighted[unknown] = 0
+    level = window_means(weighted, coarsening) / (window_means(weight, coarsening) + 1e-4)
+    error = np.subtract(difference, resample(level, 0, 1 / coarsening, weight.shape), out=weighted)
+    _to_inlier_weights(error.reshape(-1), np.float32(_OUTLIER * robust_spread(error) + 1e-3))
+    # The flanks of a crack are too faint to be outliers, but would still darken the mean.
+    weight = smooth(error, SPLINE_TAPS)
+    weight[unknown] = 0
+    return np.square(np.square(weight, out=weight), out=weight)
+
+
+@kernel
+def _to_inlier_weights(error: np.ndarray, scale: float) -> None:
+    """error = 1 / (1 + (error / scale)⁴), or 1 for NaN."""
+    one = np.float32(1)
+    for i in range(len(error)):
+        square = min((error[i] / scale) ** 2, np.float32(1e6))
+        error[i] = one if np.isnan(error[i]) else one / (one + square * square)
+
+
+def _without_motion(moments: np.ndarray) -> np.ndarray:
     """Return each window's normal equations for an offset and a gain, with its motion eliminated.
 
     The rows are the matrix, as (offset², offset · gain, gain²), and then the right-hand side.
-    The difference is regressed on the mean of both images: on one of them alone, noise and
-    misalignment would shrink the gain.
     """
-
-    def window_mean(values: np.ndarray) -> np.ndarray:
-        check_cancelled()
-        return smooth(shrink_array(values, GAUSSIAN, coarsening), BINOMIAL_TAPS)
-
-    places: tuple[np.ndarray, ...] = np.indices(mean.shape, np.float32, sparse=True)
-    dilation = sum((x - x.mean()) * slope for x, slope in zip(places, slopes, strict=True))
-    terms = [*slopes, dilation, np.ones_like(mean), mean, difference]
-    known = ~np.isnan(dilation + mean)
-    terms = [np.where(known, term, 0) for term in terms]
-    weight = known.astype(np.float32)
-    for _ in range(2):
-        level = window_mean(weight * terms[-1]) / (window_mean(weight) + 1e-4)
-        weight = _inlier_weights(terms[-1] - resample(level, 0, 1 / coarsening, mean.shape), known)
-    pairs = list(itertools.combinations_with_replacement(range(7), 2))[:-1]
-    moments = {(i, j): window_mean(weight * terms[i] * terms[j]) for i, j in pairs}
     for motion in range(4):
         pivot = moments[motion, motion]
-        pivot = pivot + _MOTION_PRIOR * np.abs(pivot).mean() + 1e-12
-        for i, j in pairs:
-            if i > motion:
-                moments[i, j] -= moments[motion, i] * moments[motion, j] / pivot
-    return np.stack([moments[pair] for pair in ((4, 4), (4, 5), (5, 5), (4, 6), (5, 6))])
+        pivot = pivot + np.float32(_MOTION_PRIOR * np.abs(pivot).mean() + 1e-12)
+        for i in range(motion + 1, 6):
+            moments[i, i:] -= moments[motion, i] / pivot * moments[motion, i:]
+    return moments[(4, 4, 5, 4, 5), (4, 5, 5, 6, 6)]
+
+
+@lru_cache(4)
+def _quadratics(shape: Shape, stride: int) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the ten monomials as arrays that broadcast, and as rows of every few values."""
+    places = [np.linspace(-1, 1, size, dtype=np.float32) for size in shape]
+    factors = [np.ones((1, 1, 1), np.float32), *np.ix_(*places)]
+    terms = [one * other for one, other in itertools.combinations_with_replacement(factors, 2)]
+    few = (slice(None, None, stride),) * 3
+    return terms, np.array([np.broadcast_to(term, shape)[few].ravel() for term in terms], float)
 
 
 def _cupping(equations: np.ndarray) -> np.ndarray:
     """Return the one gain and the quadratic offset that fit best. Only this reaches the faces."""
     shape, stride = equations.shape[1:], max(equations.shape[1:]) // 24 + 1
-    places = [np.linspace(-1, 1, size, dtype=np.float32) for size in shape]
-    factors = [np.ones((1, 1, 1), np.float32), *np.ix_(*places)]
-    terms = [one * other for one, other in itertools.combinations_with_replacement(factors, 2)]
-    few = (slice(None, None, stride),) * 3
-    a, b, c, left, right = (row[few].ravel().astype(float) for row in equations)
-    basis = np.array([np.broadcast_to(term, shape)[few].ravel() for term in terms])
-    normal = np.block([[(basis * a) @ basis.T, (basis @ b)[:, None]], [basis @ b, c.sum()]])
+    terms, basis = _quadratics(shape, stride)
+    a, b, c, left, right = equations[:, ::stride, ::stride, ::stride].reshape(5, -1).astype(float)
+    normal = np.empty((len(terms) + 1,) * 2)
+    normal[:-1, :-1] = (basis * a) @ basis.T
+    normal[-1] = normal[:, -1] = [*(basis @ b), c.sum()]
     normal += np.diag([1e-3 * a.sum()] * len(terms) + [1e-3 * c.sum()]) + 1e-9 * np.eye(len(normal))
     wanted = np.array([*(basis @ left), right.sum()])
     curved, level = np.linalg.solve(normal, wanted), np.zeros(len(normal))
@@ -150,10 +196,3 @@ def _coarse_to_fine(equations: np.ndarray, start: np.ndarray) -> np.ndarray:
     firm_a, firm_c = a + _OFFSET_PRIOR * a.mean() + 1e-9, c + _GAIN_PRIOR * contrast + 1e-6
     change = np.stack([firm_c * first - b * second, firm_a * second - b * first])
     return start + change / np.maximum(firm_a * firm_c - b * b, 1e-15)
-
-
-def _inlier_weights(error: np.ndarray, known: np.ndarray) -> np.ndarray:
-    square = np.square(error * known / np.float32(_OUTLIER * robust_spread(error[known]) + 1e-3))
-    weight = 1 / (1 + np.square(np.minimum(square, 1e6)))
-    # The flanks of a crack are too faint to be outliers, but would still darken the mean.
-    return known * np.square(np.square(smooth(weight, SPLINE_TAPS)))

@@ -5,7 +5,10 @@ import itertools
 import numpy as np
 from scipy import ndimage as ndi
 
-from napari_morphflow.flow.robust import robust_spread
+from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.parallel import each
+from napari_morphflow.flow.preparation.morphology import dilated, eroded
+from napari_morphflow.flow.robust import median, quantiles, robust_spread
 from napari_morphflow.multiscale.filters import smooth
 from napari_morphflow.multiscale.pyramid import GAUSSIAN
 
@@ -15,6 +18,7 @@ _WINDOW = np.ones(3, np.float32) / 3
 _FLAT = 0.25
 _GRAINS = 0.6
 _TEXTURE_REACH = 2  # samples by which `texture_of` spreads into a plain body
+_BLOCK = (32, 64, 64)
 
 
 def texture_of(image: np.ndarray) -> np.ndarray:
@@ -23,7 +27,19 @@ def texture_of(image: np.ndarray) -> np.ndarray:
     That is the root of the structure tensor's least eigenvalue, taken as 1 / trace(inverse).
     """
     unit = float(np.nanmax(np.abs(image))) or 1.0
-    slopes = np.gradient(image / np.float32(unit))
+    texture = np.empty(image.shape, np.float32)
+
+    def fill(box: Box) -> None:
+        outer = box.grown(_TEXTURE_REACH).clipped(image.shape)
+        least = _least_eigenvalue(image[outer.slices] / np.float32(unit))
+        texture[box.slices] = unit * np.sqrt(least[box.within(outer).slices])
+
+    each(fill, Box.whole(image.shape).split(_BLOCK))
+    return texture
+
+
+def _least_eigenvalue(image: np.ndarray) -> np.ndarray:
+    slopes = np.gradient(image)
     zz, zy, zx, yy, yx, xx = (
         smooth(a * b, _WINDOW).astype(float)
         for a, b in itertools.combinations_with_replacement(slopes, 2)
@@ -31,13 +47,12 @@ def texture_of(image: np.ndarray) -> np.ndarray:
     minor = yy * xx - yx**2
     determinant = zz * minor - zy * (zy * xx - yx * zx) + zx * (zy * yx - yy * zx)
     minors = minor + zz * xx - zx**2 + zz * yy - zy**2
-    least = np.abs(np.nan_to_num(determinant / (np.abs(minors) + 1e-30)))
-    return (unit * np.sqrt(least)).astype(np.float32)
+    return np.fmax(np.abs(determinant) / (np.abs(minors) + 1e-30), 0)
 
 
 def flat_level(texture: np.ndarray, solid: np.ndarray) -> float:
     """Return the texture below which a sample is plain, even if the rig is half of `solid`."""
-    return _FLAT * float(np.quantile(texture[solid], 0.6)) if solid.any() else 0.0
+    return _FLAT * quantiles(texture[solid], 0.6)[0] if solid.any() else 0.0
 
 
 def has_grains(image: np.ndarray, texture: np.ndarray, region: np.ndarray) -> bool:
@@ -45,11 +60,11 @@ def has_grains(image: np.ndarray, texture: np.ndarray, region: np.ndarray) -> bo
 
     Halving the resolution leaves a third of white noise, but most of the contrast of grains.
     """
-    inner = ndi.minimum_filter(region, 4 * _TEXTURE_REACH + 3)[::2, ::2, ::2]
+    inner = eroded(region, 2 * _TEXTURE_REACH + 1)[::2, ::2, ::2]
     if inner.mean() < 0.1:
         return False
     coarse = texture_of(GAUSSIAN.halve(image))
-    return bool(np.median(coarse[inner]) > _GRAINS * np.median(texture[::2, ::2, ::2][inner]))
+    return bool(median(coarse[inner]) > _GRAINS * median(texture[::2, ::2, ::2][inner]))
 
 
 def find_rig(image: np.ndarray, texture: np.ndarray, solid: np.ndarray) -> np.ndarray:
@@ -58,14 +73,14 @@ def find_rig(image: np.ndarray, texture: np.ndarray, solid: np.ndarray) -> np.nd
     rig = _plain_bodies(flat, solid)
     platens = _plain_ends(flat & ~rig, solid & ~rig)
     if platens.any():
-        own, other = np.median(image[platens]), np.median(image[solid & ~flat])
+        own, other = median(image[platens]), median(image[solid & ~flat])
         is_clear = abs(own - other) > 2 * robust_spread(image[solid & ~flat] - other)
         # The greys tell best where a platen ends, if they differ from the specimen's.
         within = solid & (np.abs(image - own) < np.abs(image - other)) if is_clear else solid
         cube = np.ones((3, 3, 3), bool)
         platens = ndi.binary_dilation(platens, cube, _TEXTURE_REACH * (1 + is_clear), within)
         # Its rim is part air, and so has neither grey.
-        rig |= platens | (solid & ndi.maximum_filter(platens, 3) & ndi.maximum_filter(~solid, 3))
+        rig |= platens | (solid & dilated(platens) & dilated(~solid))
         rig |= _plain_bodies(flat & ~rig, solid & ~rig)
     return rig if (solid & ~rig).sum() > 0.1 * solid.sum() else np.zeros_like(rig)
 
@@ -73,7 +88,7 @@ def find_rig(image: np.ndarray, texture: np.ndarray, solid: np.ndarray) -> np.nd
 def _plain_bodies(flat: np.ndarray, solid: np.ndarray) -> np.ndarray:
     """Return the separate bodies that are plain or mere slivers, and reach out of the view."""
     labels, count = ndi.label(solid)
-    thick = ndi.minimum_filter(solid, 3)
+    thick = eroded(solid)
     sizes, plain, cores = (
         np.bincount(labels[where], minlength=count + 1) for where in (solid, flat, thick)
     )
@@ -88,7 +103,9 @@ def _plain_ends(flat: np.ndarray, solid: np.ndarray) -> np.ndarray:
     """Return the flat samples in slabs at the ends that are mostly flat, as no grain or bar is."""
     ends = np.zeros_like(flat)
     for axis, way in itertools.product(range(3), (1, -1)):
-        plain, body, end = (np.moveaxis(a, axis, 0)[::way] for a in (flat, solid, ends))
+        plain, body, end = (a.swapaxes(axis, 0)[::way] for a in (flat, solid, ends))
+        if not 2 * np.count_nonzero(plain[0]) > np.count_nonzero(body[0]):
+            continue
         areas = body.sum(axis=(1, 2))
         shares = plain.sum(axis=(1, 2)) / np.maximum(areas, 1)
         # A platen reaches out of the view. It may be tilted, so it ends by degrees.

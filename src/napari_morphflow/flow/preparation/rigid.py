@@ -71,10 +71,11 @@ def better_of(
     """
     fixed = np.where(inside, smooth(_texture(reference), SPLINE_TAPS), np.nan)
     moving = np.nan_to_num(_texture(deformed))
-    errors = np.stack([(fixed - warp(moving, u / np.float32(step))) ** 2 for u in (guess, field)])
-    errors = np.nan_to_num(errors + 0 * errors[::-1])
-    before, after = (smooth(error, gaussian_taps(2.0)) for error in errors)
-    return np.where(after < _CLEARLY_BETTER * before, field, guess)
+    # Both errors go through one smoothing, which is linear.
+    before, after = ((fixed - warp(moving, u / np.float32(step))) ** 2 for u in (guess, field))
+    after -= _CLEARLY_BETTER * before
+    after[np.isnan(after)] = 0
+    return np.where(smooth(after, gaussian_taps(2.0)) < 0, field, guess)
 
 
 def _turns() -> np.ndarray:
@@ -130,29 +131,34 @@ def _rigid_motions() -> np.ndarray:
 def _refine(fixed: np.ndarray, moving: np.ndarray, motion: Affine) -> Alignment:
     """Fit the twelve affine parameters by robust Gauss–Newton steps."""
     slopes = np.array(np.gradient(fixed))
-    points = np.argwhere(~np.isnan(slopes.sum(axis=0) + fixed))
-    points = points[:: len(points) // _FIT_POINTS | 1].T
+    chosen = np.flatnonzero(~np.isnan(slopes.sum(axis=0) + fixed))
+    chosen = chosen[:: len(chosen) // _FIT_POINTS | 1]
+    points = np.array(np.unravel_index(chosen, fixed.shape))
     if not points.size:
         return Alignment(motion, 0.0)
     # About the specimen's own middle, or a small one would take its shift for a stretch.
     centre, radius = points.mean(axis=1), np.ptp(points, axis=1).max() / 2 + 1
     basis = np.vstack([(points - centre[:, None]) / radius, np.ones(points.shape[1])])
-    jacobian = (slopes[:, *points][:, None] * basis).reshape(12, -1).astype(np.float32)
+    slopes = slopes.reshape(3, -1).take(chosen, axis=1)
+    jacobian = (slopes[:, None] * basis.astype(np.float32)).reshape(12, -1)
     free = np.eye(12) if points.shape[1] >= _STRAIN_POINTS else _rigid_motions()
-    target, correlation = fixed[*points], 0.0
+    target, correlation = fixed.take(chosen), 0.0
     for _ in range(20):
         check_cancelled()
-        values = warp(moving, motion.sample(fixed.shape, 1))[*points]
+        values = warp(moving, motion.sample(fixed.shape, 1)).take(chosen)
         seen = ~np.isnan(values)
-        if seen.sum() < 50 or not values[seen].std() * target[seen].std() > 0:
+        if np.count_nonzero(seen) < 50:
             return Alignment(motion, 0.0)
-        correlation = float(np.corrcoef(target[seen], values[seen])[0, 1])
+        ours, theirs = (x - x.mean() for x in (target[seen], values[seen]))
+        if not (norms := np.sqrt(float((ours * ours).sum()) * float((theirs * theirs).sum()))) > 0:
+            return Alignment(motion, 0.0)
+        correlation = float((ours * theirs).sum() / norms)
         error = np.where(seen, target - values, 0)
         weight = seen / (1 + (error / np.float32(2 * robust_spread(error[seen]) + 1e-3)) ** 2)
         weighted = jacobian * weight
         normal = np.einsum("ip,jp->ij", weighted, jacobian).astype(float)
         normal += np.eye(12) * (1e-3 * np.trace(normal) / 12 + 1e-12)
-        force = (weighted * error).sum(axis=1)
+        force = np.einsum("ip,p->i", weighted, error)
         change = (free.T @ np.linalg.solve(free @ normal @ free.T, free @ force)).reshape(3, 4)
         # Noise in the slopes shortens the step by about the correlation.
         change = (np.eye(3) + motion.gradient) @ change / max(correlation, 0.5)

@@ -7,9 +7,12 @@ import numpy as np
 from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Array, Box, read_box
+from napari_morphflow.core.parallel import kernel
+from napari_morphflow.flow.preparation.morphology import dilated, eroded
 from napari_morphflow.flow.preparation.rig import find_rig, flat_level, has_grains, texture_of
-from napari_morphflow.flow.robust import robust_spread, thinned
-from napari_morphflow.multiscale.filters import resample
+from napari_morphflow.flow.robust import median, quantiles, robust_spread, thinned
+
+__all__ = ["Specimen", "dilated", "find_specimen"]
 
 _SEPARATION = 8  # how many of its own standard deviations air lies below the specimen
 _LEAST_SHARE = 0.02  # of the volume; darkness below that is pores at the faces
@@ -35,13 +38,53 @@ class Specimen:
             return _is_set(read_box(_Strided(self.mask, step), box))
         if self.depth is None:
             return np.ones(box.shape, bool)
-        ratio = step / self.depth_step
-        low = np.floor(np.multiply(box.start, ratio)).astype(int)
-        high = np.ceil(np.multiply(box.stop, ratio)).astype(int) + 1
-        near = read_box(self.depth, Box(tuple(low), tuple(high)))
-        if near.min() > 0 or near.max() <= 0:
-            return np.full(box.shape, near.min() > 0)
-        return resample(near, np.multiply(box.start, ratio) - low, ratio, box.shape) > 0
+        inside = np.empty(box.shape, bool)
+        depth = np.require(self.depth, np.float32, ["C", "W"])
+        _is_positive(depth, np.array(box.start, np.intp), step / self.depth_step, inside)
+        return inside
+
+
+@kernel
+def _is_positive(depth: np.ndarray, start: np.ndarray, ratio: float, out: np.ndarray) -> None:
+    """out[i] = depth((start + i) ratio) > 0, interpolated linearly and with its edge repeated."""
+    size = max(out.shape)
+    before, after = np.zeros((3, size), np.uintp), np.zeros((3, size), np.uintp)
+    shares = np.empty((3, size), np.float32)
+    for axis in range(3):
+        for i in range(out.shape[axis]):
+            place = min(max((start[axis] + i) * ratio, 0.0), depth.shape[axis] - 1.0)
+            before[axis, i], after[axis, i] = np.floor(place), np.ceil(place)
+            shares[axis, i] = place - np.floor(place)
+    if not out.size:
+        return
+    columns, first = out.shape[2], before[2, 0]
+    count: int = np.intp(after[2, columns - 1] - first).item() + 1
+    # The first sample of a row of `out` that lies at or past each sample of `depth`.
+    begins = np.full(count + 1, columns)
+    for i in range(columns - 1, -1, -1):
+        begins[before[2, i] - first] = i
+    for x in range(count - 1, -1, -1):
+        begins[x] = min(begins[x], begins[x + 1])
+    row, flat = np.empty(count, np.float32), out.reshape(-1)
+    for z in range(out.shape[0]):
+        for y in range(out.shape[1]):
+            front, back, top, bottom = before[0, z], after[0, z], before[1, y], after[1, y]
+            for x in range(count):
+                at = first + np.uintp(x)
+                a, b = depth[front, top, at], depth[back, top, at]
+                a += shares[1, y] * (depth[front, bottom, at] - a)
+                b += shares[1, y] * (depth[back, bottom, at] - b)
+                row[x] = a + shares[0, z] * (b - a)
+            # Only where the sign changes is there anything to interpolate.
+            line, done = (z * out.shape[1] + y) * columns, 0
+            for x in range(count):
+                left, right = row[x], row[min(x + 1, count - 1)]
+                if (left > 0) != (right > 0) or x == count - 1:
+                    for i in range(np.uintp(line + done), np.uintp(line + begins[x])):
+                        flat[i] = left > 0
+                    done = begins[x + 1]
+                    for j in range(begins[x], done):
+                        flat[line + j] = left + shares[2, j] * (right - left) > 0
 
 
 class _Strided:
@@ -68,7 +111,7 @@ def find_specimen(image: np.ndarray, step: int) -> Specimen:
     # Scanners fill the corners outside the reconstruction with one value, darker than air.
     padding = image <= sample.min() + 3e-3 * np.ptp(sample)
     padding &= np.count_nonzero(image == sample.min()) >= 8  # noise leaves no ties
-    scanned = np.where(dilated(dilated(padding)), np.nan, image)
+    scanned = np.where(dilated(padding, 2), np.nan, image)
     texture = texture_of(image)
     for dark, solid in _dark_surroundings(image, scanned, texture, padding):
         depth = _depth(image, texture, dark, solid)
@@ -91,10 +134,10 @@ def _dark_surroundings(
         solid &= ~rig
         if deep.mean() > _LEAST_SHARE / 4 and solid.any():
             greys = thinned(image[deep])
-            dark, dim = float(np.median(greys)), np.quantile(image[solid], 0.25)
+            dark, dim = float(median(greys)), quantiles(image[solid], 0.25)[0]
             is_uniform = dim - dark > _SEPARATION * robust_spread(greys - dark)
-            stands_apart = dim - dark > _UNEVEN_SEPARATION * (np.quantile(greys, 0.9) - dark)
-            stands_apart &= dim - dark > _SEPARATION * np.median(texture[solid])
+            stands_apart = dim - dark > _UNEVEN_SEPARATION * (quantiles(greys, 0.9)[0] - dark)
+            stands_apart &= dim - dark > _SEPARATION * median(texture[solid])
             if (is_uniform or stands_apart) and not has_grains(image, texture, deep):
                 yield dark, solid
     if padding.mean() > _LEAST_SHARE and not padding.all():
@@ -113,12 +156,12 @@ def _depth(
     textured = eroded(texture >= flat_level(texture, solid)) & ~np.isnan(image)
 
     def low_grey(where: np.ndarray) -> float:
-        return float(np.quantile(image[where if where.any() else solid], 0.25))
+        return quantiles(image[where if where.any() else solid], 0.25)[0]
 
     bright = low_grey(textured & eroded(~_around(~solid)))
     # A thin cover is all surface, and a rebar's glow lies just under it.
     bright = min(bright, dark + 1.25 * (low_grey(textured & solid) - dark))
-    if not bright - dark > 2 * np.median(texture[solid]):
+    if not bright - dark > 2 * median(texture[solid]):
         return None
     depth = np.nan_to_num((image - dark) / (bright - dark) - _SURFACE, nan=-_SURFACE)
     rig = find_rig(image, texture, depth > 0)
@@ -149,23 +192,18 @@ def _around(dark: np.ndarray) -> np.ndarray:
         return np.zeros_like(dark)
     enclosed = np.zeros(dark.shape, np.uint8)
     for axis in range(3):
-        before = np.logical_or.accumulate(~dark, axis)
-        enclosed += before & np.flip(np.logical_or.accumulate(np.flip(~dark, axis), axis), axis)
+        # Between the first bright sample of each line and its last, of which a dark line has none.
+        place = np.arange(1, dark.shape[axis] + 1, dtype=np.int16).reshape(-1, *[1] * (2 - axis))
+        for_last, for_first = place, np.flip(place)
+        last, first = ((~dark * p).max(axis, keepdims=True) for p in (for_last, for_first))
+        enclosed += (for_last <= last) & (for_first <= first)
     outside = dark & (enclosed < 2)
     # Notches and holes are air too, but not the cracks and pores that open to the surface.
     thick = outside | dilated(eroded(dark))
     labels, count = ndi.label(thick)
     reaches_out = np.bincount(labels[outside], minlength=count + 1) > _LEAST_SHARE * dark.size / 16
     air = reaches_out[labels]
-    if outside.sum() > 0.5 * max(air.sum(), 0.6 * thick.sum()):
+    if np.count_nonzero(outside) > 0.5 * max(np.count_nonzero(air), 0.6 * np.count_nonzero(thick)):
         return air
     # An open foam, or a dark phase such as paste: only what lies outside can be air.
     return outside if outside.mean() > _FOAM_SHARE else np.zeros_like(dark)
-
-
-def dilated(mask: np.ndarray) -> np.ndarray:
-    return ndi.maximum_filter(mask, 3)
-
-
-def eroded(mask: np.ndarray) -> np.ndarray:
-    return ndi.minimum_filter(mask, 3)
