@@ -23,11 +23,12 @@ from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.flow.levels.median import cube_median
 from napari_morphflow.flow.levels.tvl1 import DUAL_STEPS, LevelSolver
 from napari_morphflow.flow.preparation.axis import find_axis
+from napari_morphflow.flow.preparation.greys import match_greys
 from napari_morphflow.flow.preparation.rings import Axis
 from napari_morphflow.flow.preparation.scanner import Scanner
 from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.flow.scan_window import ScanWindow
-from napari_morphflow.multiscale.lattice import CUBIC
+from napari_morphflow.multiscale.lattice import CUBIC, green_gauss
 from napari_morphflow.multiscale.lifting import lift
 from napari_morphflow.pipeline.engine.diagnosing import diagnose, with_sheets
 
@@ -50,7 +51,10 @@ class _Listener(event.Listener):
 
 def _call_every_kernel() -> None:
     image = np.random.default_rng(0).random((8, 8, 8), np.float32)
-    lift(image, ("min",) * 3)
+    lift(image, ("min",))
+    green_gauss(image, CUBIC)
+    match_greys(image, image, 2)
+    Specimen(depth=image).inside(Box.whole(image.shape))
     cube_median(image, 3)
     linear_at(image, np.zeros((3, 1), np.float32))
     for dual_step in DUAL_STEPS:
