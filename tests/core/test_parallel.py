@@ -1,8 +1,11 @@
 import os
 import subprocess
 import sys
+import threading
 
 import pytest
+
+from napari_morphflow.core.parallel import each
 
 FORKS = """
 import os, signal, sys
@@ -37,3 +40,20 @@ def test_a_forked_process_can_run_and_compute_maps():
     environment = os.environ | {"MORPHFLOW_THREADS": "2"}
     output = subprocess.check_output([sys.executable, "-c", FORKS], env=environment, text=True)
     assert output.split() == ["1.0"] * 3
+
+
+def test_an_error_is_raised_once_no_item_is_under_way(monkeypatch):
+    monkeypatch.setenv("MORPHFLOW_THREADS", "2")
+    both, never, finished = threading.Barrier(2, timeout=60), threading.Event(), []
+    caller = threading.current_thread()
+
+    def work(item):
+        both.wait()
+        if threading.current_thread() is caller:
+            raise KeyError(item)
+        never.wait(0.05)
+        finished.append(item)
+
+    with pytest.raises(KeyError):
+        each(work, range(2))
+    assert len(finished) == 1

@@ -1,10 +1,12 @@
 """Boxes of voxels, for working on a volume one block at a time."""
 
 import itertools
+import operator
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 Array: TypeAlias = Any  # NumPy, Dask, Zarr or HDF5: anything with a shape, a dtype and slicing
 Shape: TypeAlias = tuple[int, ...]
@@ -52,15 +54,15 @@ class Box(NamedTuple):
 
     @property
     def shape(self) -> Shape:
-        return tuple(max(b - a, 0) for a, b in zip(self.start, self.stop, strict=True))
+        return tuple([max(size, 0) for size in map(operator.sub, self.stop, self.start)])
 
     @property
     def slices(self) -> Any:  # NumPy's annotations refuse `*box.slices` in an index otherwise
-        return tuple(slice(a, b) for a, b in zip(self.start, self.stop, strict=True))
+        return tuple(map(slice, self.start, self.stop))
 
     def grown(self, margin: int) -> "Box":
         """Return this box with `margin` more voxels on every side."""
-        return Box(tuple(a - margin for a in self.start), tuple(b + margin for b in self.stop))
+        return Box(tuple([a - margin for a in self.start]), tuple([b + margin for b in self.stop]))
 
     def overlap(self, other: "Box") -> "Box":
         """Return the common part. Its shape holds a zero if there is none."""
@@ -73,11 +75,8 @@ class Box(NamedTuple):
 
     def within(self, outer: "Box") -> "Box":
         """Return this box counted from the start of `outer`."""
-        start, stop = (
-            tuple(a - first for a, first in zip(corner, outer.start, strict=True))
-            for corner in self
-        )
-        return Box(start, stop)
+        start = tuple(map(operator.sub, self.start, outer.start))
+        return Box(start, tuple(map(operator.sub, self.stop, outer.start)))
 
     def sampled(self, step: int) -> "Box":
         """Return the samples inside this box, on a grid whose sample i lies at voxel i * step."""
@@ -97,26 +96,45 @@ class Box(NamedTuple):
         return [Box(*zip(*block, strict=True)) for block in itertools.product(*spans)]
 
 
+def shifted(box: Box, offset: Sequence[int]) -> Box:
+    """Return a box moved by `offset`."""
+    start, stop = (tuple(map(operator.add, corner, offset)) for corner in box)
+    return Box(start, stop)
+
+
+def bounds_of(mask: np.ndarray) -> Box:
+    """Return the smallest box that holds a 3D mask. Its shape is zero if the mask is empty."""
+    rows = np.asarray(mask.any(axis=2))
+    spans = [np.flatnonzero(x) for x in (rows.any(axis=1), rows.any(axis=0), mask.any(axis=(0, 1)))]
+    if not len(spans[0]):
+        return Box.whole((0, 0, 0))
+    return Box(tuple([int(x[0]) for x in spans]), tuple([int(x[-1]) + 1 for x in spans]))
+
+
 def grid_shape(shape: Sequence[int], step: int) -> Shape:
     """Return how many samples fit along each axis when sample i lies at voxel i * step."""
-    return tuple(-(-size // step) for size in shape)
+    return tuple([-(-size // step) for size in shape])
 
 
-def read_box(array: Array, box: Box) -> np.ndarray:
+def read_box(array: Array, box: Box, dtype: DTypeLike | None = None) -> np.ndarray:
     """Read a box from the last three axes. Where it leaves the array, the edge is repeated."""
-    shape = array.shape[-3:]
-    first = [min(max(a, 0), size - 1) for a, size in zip(box.start, shape, strict=True)]
-    last = [min(max(b, 1), size) for b, size in zip(box.stop, shape, strict=True)]
-    inside = Box(tuple(first), tuple(last))
-    block = np.asarray(array[(..., *inside.slices)])
-    if inside == box:
-        return block
-    before = [
-        min(max(a - start, 0), wanted - got)
-        for a, start, wanted, got in zip(first, box.start, box.shape, inside.shape, strict=True)
-    ]
-    padding = [
-        (lead, wanted - got - lead)
-        for lead, wanted, got in zip(before, box.shape, inside.shape, strict=True)
-    ]
-    return np.pad(block, [(0, 0)] * (block.ndim - 3) + padding, mode="edge")
+    inside, places, lengths = [], [], box.shape
+    for start, stop, size, wanted in zip(*box, array.shape[-3:], lengths, strict=True):
+        first, last = min(max(start, 0), size - 1), min(max(stop, 1), size)
+        lead = min(max(first - start, 0), wanted - (last - first))
+        inside.append(slice(first, last))
+        places.append(slice(lead, lead + last - first))
+    block = np.asarray(array[(..., *inside)])
+    if block.shape[-3:] == lengths:
+        return block if dtype is None else block.astype(dtype, order="C", copy=False)
+    # `np.pad` would do, but takes longer than reading a small block.
+    out: Array = np.empty((*block.shape[:-3], *lengths), block.dtype if dtype is None else dtype)
+    out[(..., *places)] = block
+    for axis in (2, 1, 0):
+        before, after = places[:axis], (slice(None),) * (2 - axis)
+        first, last = places[axis].start, places[axis].stop
+        if first > 0:
+            out[..., *before, :first, *after] = out[..., *before, first : first + 1, *after]
+        if last < lengths[axis]:
+            out[..., *before, last:, *after] = out[..., *before, last - 1 : last, *after]
+    return out

@@ -82,8 +82,8 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, index: Any) -> A
     return builder.gep(context.make_array(kind)(context, builder, array).data, [index])
 
 
-def _is_plain(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.dtype == types.float32 and array.layout == "C"
+def _is_plain(array: Any, dtype: Any = types.float32) -> bool:
+    return isinstance(array, types.Array) and array.dtype == dtype and array.layout == "C"
 
 
 @intrinsic
@@ -111,49 +111,50 @@ def store(_: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @intrinsic
 def gather(_: Any, array: Any, index: Any, offsets: Any) -> Any:
-    """Return the values at a flat index plus each of `offsets`, a tuple from `whole_numbers`."""
+    """Return the values at a flat index plus each of `offsets`, which are whole and below 2²⁴."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = _address(context, builder, array, *values[:2])
-        vector = ir.Constant(_VECTOR, None)
-        for lane in range(WIDTH):
-            value = builder.load(builder.gep(first, [builder.extract_value(values[2], lane)]))
-            vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+        whole, vector = builder.fptosi(values[2], _INDICES), ir.Constant(_VECTOR, None)
+        for place in map(ir.IntType(32), range(WIDTH)):
+            value = builder.load(builder.gep(first, [builder.extract_element(whole, place)]))
+            vector = builder.insert_element(vector, value, place)
         return vector
 
-    return (_LANES(array, types.intp, offsets), lower) if _is_plain(array) else None
+    return (_LANES(array, types.intp, _LANES), lower) if _is_plain(array) else None
 
 
 @intrinsic
-def whole_numbers(_: Any, z: Any, y: Any, x: Any, plane: Any, row: Any) -> Any:
-    """Return the flat indices of whole-numbered coordinates, as a tuple."""
-    result = types.UniTuple(types.intp, WIDTH)
+def flags(_: Any, array: Any, index: Any) -> Any:
+    """Return the booleans from a flat index on, as 0 and 1."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        whole = [builder.fptosi(vector, _INDICES) for vector in values[:3]]
-        indices = []
-        for lane in map(ir.IntType(32), range(WIDTH)):
-            k, j, i = (
-                builder.sext(builder.extract_element(vector, lane), values[3].type)
-                for vector in whole
-            )
-            above = builder.add(builder.mul(k, values[3]), builder.mul(j, values[4]))
-            indices.append(builder.add(above, i))
-        return context.make_tuple(builder, result, indices)
+        address = _address(context, builder, array, *values)
+        kind = ir.VectorType(ir.IntType(8), WIDTH).as_pointer()
+        return builder.uitofp(builder.load(builder.bitcast(address, kind), align=1), _VECTOR)
 
-    return result(_LANES, _LANES, _LANES, types.intp, types.intp), lower
+    return (_LANES(array, types.intp), lower) if _is_plain(array, types.boolean) else None
 
 
 @intrinsic
-def uniform(_: Any, a: Any) -> Any:
-    """Return whether all lanes are equal."""
+def lane(_: Any, a: Any, index: Any) -> Any:
+    """Return the value in one lane."""
 
-    def build(builder: Any, vector: Any) -> Any:
-        first = builder.shuffle_vector(vector, vector, ir.Constant(_INDICES, None))
-        bits = builder.bitcast(builder.fcmp_ordered("==", vector, first), ir.IntType(WIDTH))
-        return builder.icmp_signed("==", bits, bits.type(-1))
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.extract_element(*values)
 
-    return types.boolean(a), _lowered(build)
+    return types.float32(_LANES, types.intp), lower
+
+
+@intrinsic
+def first_less(_: Any, a: Any, b: Any) -> Any:
+    """Return the first lane in which a < b, or WIDTH if there is none."""
+
+    def build(builder: Any, left: Any, right: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", left, right), ir.IntType(WIDTH))
+        return builder.zext(builder.cttz(bits, cgutils.false_bit), cgutils.intp_t)
+
+    return types.intp(a, b), _lowered(build)
 
 
 @intrinsic

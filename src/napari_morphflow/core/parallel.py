@@ -7,9 +7,10 @@ threading layer aborts the process when two threads use it, and napari uses Numb
 import contextvars
 import os
 import threading
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
 
@@ -51,6 +52,11 @@ def thread_count() -> int:
     return int(setting)
 
 
+def free_threads() -> int:
+    """Return how many threads `each` would use here."""
+    return 1 if getattr(_in_pool, "active", False) else thread_count()
+
+
 @cache
 def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "morphflow", lambda: setattr(_in_pool, "active", True))
@@ -88,25 +94,42 @@ def each(
     With `reporting`, the items count as the progress of the current phase.
     """
 
-    def call(item: Item) -> Value:
-        check_cancelled()
-        return function(item)
-
-    def collect(values: Iterable[Value]) -> list[Value]:
-        collected = []
-        for value in values:
-            collected.append(value)
-            if reporting:
-                report(len(collected) / len(listed))
-        return collected
-
     listed = list(items)
-    if len(listed) < 2 or getattr(_in_pool, "active", False) or thread_count() == 1:
-        return collect(map(call, listed))
-    pool = _pool(thread_count())
-    futures = [pool.submit(contextvars.copy_context().run, call, item) for item in listed]
+    waiting = deque(enumerate(listed))
+    values: dict[int, Value] = {}
+    errors: dict[int, BaseException] = {}
+
+    def work(reports: bool) -> None:
+        while not errors:
+            try:
+                index, item = waiting.popleft()
+            except IndexError:
+                return
+            try:
+                check_cancelled()
+                values[index] = function(item)
+                if reports:
+                    report(len(values) / len(listed))
+            except BaseException as error:
+                errors[index] = error
+
+    threads = 1 if len(listed) < 2 else free_threads()
+    # The caller works too: it is awake already, and waking a thread takes as long as a small item.
+    helpers = [
+        _pool(threads - 1).submit(contextvars.copy_context().run, work, False)
+        for _ in range(min(threads, len(listed)) - 1)
+    ]
     try:
-        return collect(future.result() for future in futures)
+        with on_one_core() if helpers else nullcontext():
+            work(reporting)
     finally:
         # After an error, nothing may still be writing to the caller's arrays.
-        wait([future for future in futures if not future.cancel()])
+        waiting.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
+    if errors:
+        raise errors.pop(min(errors))
+    if reporting and helpers:
+        report(1.0)
+    return [values[index] for index in range(len(listed))]

@@ -60,7 +60,7 @@ def linear_at(array: Array, points: np.ndarray) -> np.ndarray:
     """Interpolate a volume, or each volume of a stack, linearly at the (3, ...) points."""
 
     def interpolate(block: np.ndarray, at: np.ndarray) -> np.ndarray:
-        stack = _for_kernel(block).reshape(-1, *block.shape[-3:])
+        stack = for_kernel(block).reshape(-1, *block.shape[-3:])
         values = np.empty((len(stack), at.shape[1]), np.float32)
         _linear(stack, at, values)
         return values.reshape(*block.shape[:-3], -1)
@@ -73,14 +73,16 @@ def cubic_at(array: Array, points: np.ndarray, basis: np.ndarray = CATMULL_ROM) 
 
     def interpolate(block: np.ndarray, at: np.ndarray) -> np.ndarray:
         values = np.empty(at.shape[1], np.float32)
-        _cubic(_for_kernel(block), at, basis, values)
+        _cubic(for_kernel(block), at, basis, values)
         return values
 
     return _gather(array, points, 1, interpolate)
 
 
-def _for_kernel(block: np.ndarray) -> np.ndarray:
-    return np.require(block, np.float32, ["C", "W", "A", "E"])
+def for_kernel(block: np.ndarray) -> np.ndarray:
+    """Return the one kind of array that kernels are compiled for, copying only if need be."""
+    block = np.asarray(block, np.float32, order="C")
+    return block if block.flags.behaved else block.copy()
 
 
 def _gather(

@@ -1,11 +1,12 @@
 """A scan as the solvers read it: float32 blocks, with NaN where a value is missing."""
 
+import operator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from napari_morphflow.core.blocks import Array, Box, Shape, read_box
-from napari_morphflow.core.sampling import column, linear_at
+from napari_morphflow.core.sampling import column, for_kernel, linear_at
 from napari_morphflow.multiscale.filters import SPLINE_TAPS, smooth
 
 
@@ -35,20 +36,20 @@ class ScanWindow:
 
     @property
     def box(self) -> Box:
-        return Box(self.start, tuple(np.add(self.start, self.data.shape).tolist()))
+        return Box(self.start, tuple(map(operator.add, self.start, self.data.shape)))
 
     def raw(self, box: Box) -> np.ndarray:
         return read_box(self.data, box.within(self.box))
 
     def read(self, box: Box) -> np.ndarray:
         """Return a block. Lone missing voxels are filled in, lest each spoil its neighbours."""
+        if self.data.dtype.kind != "f" and not self.centre:
+            return read_box(self.data, box.within(self.box), np.float32)
         return self.prepare(self.raw(box))
 
     def prepare(self, raw: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            block = np.require(
-                raw - self.centre if self.centre else raw, np.float32, ["C", "W", "A"]
-            )
+            block = for_kernel(raw - self.centre if self.centre else raw)
         if raw.dtype.kind != "f" or np.isfinite(block).all():
             return block
         block = np.where(np.isfinite(block), block, np.nan)

@@ -10,6 +10,7 @@ cubic basis, with the edge repeated. This is the solvers' inner loop. It works o
 row at once, never holds their positions in memory, and marks with NaN what has left the scan.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -19,17 +20,17 @@ from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.lanes import (
     WIDTH,
     counting,
+    first_less,
+    flags,
     floor,
-    gather,
+    lane,
     load,
     splat,
     store,
-    uniform,
     where_less,
-    whole_numbers,
 )
 from napari_morphflow.core.parallel import each, inlined, kernel
-from napari_morphflow.core.sampling import inside, linear_at, positions
+from napari_morphflow.core.sampling import for_kernel, inside, linear_at, positions
 from napari_morphflow.multiscale.filters import resample
 
 SUPPORT = 3  # voxels that a block needs beyond the positions sampled in it
@@ -49,81 +50,119 @@ def _spline_weights(t: Any) -> tuple[Any, Any, Any, Any]:
 
 
 @inlined
-def _between_rows(rows: np.ndarray, i: int, down: int, deep: int, ty: float, tz: float) -> Any:
-    """Interpolate bilinearly between four rows of nodes."""
-    front, back = load(rows, i), load(rows, i + deep)
-    front += (load(rows, i + down) - front) * ty
-    back += (load(rows, i + deep + down) - back) * ty
-    return front + (back - front) * tz
+def _between_rows(rows: np.ndarray, i: int, down: int, share: float) -> Any:
+    upper = load(rows, i)
+    return upper + (load(rows, i + down) - upper) * share
 
 
 @inlined
-def _confine(position: Any, low: float, high: float, value: Any) -> tuple[Any, Any]:
-    """Keep a position within its bounds, and spoil `value` where it was outside."""
-    value = where_less(position, low, np.nan, where_less(high, position, np.nan, value))
-    position = where_less(low, position, position, low)
-    return where_less(position, high, position, high), value
+def _spoilt_outside(position: Any, low: float, high: float, value: Any) -> Any:
+    value = where_less(position, np.inf, value, np.nan)
+    return where_less(position, low, np.nan, where_less(high, position, np.nan, value))
+
+
+@inlined
+def _row_sum(image: np.ndarray, i: int, w: Any) -> Any:
+    total = load(image, i) * w[0] + load(image, i + 1) * w[1]
+    return total + load(image, i + 2) * w[2] + load(image, i + 3) * w[3]
+
+
+@inlined
+def _plane_sum(image: np.ndarray, i: int, line: int, wy: Any, wx: Any) -> Any:
+    total = _row_sum(image, i, wx) * wy[0] + _row_sum(image, i + line, wx) * wy[1]
+    total += _row_sum(image, i + 2 * line, wx) * wy[2]
+    return total + _row_sum(image, i + 3 * line, wx) * wy[3]
 
 
 @kernel
 def _warp(
-    image: np.ndarray, rows: np.ndarray, step: int, frame: np.ndarray, out: np.ndarray
+    image: np.ndarray,
+    nodes: np.ndarray,
+    step: int,
+    frame: np.ndarray,
+    wanted: np.ndarray,
+    out: np.ndarray,
 ) -> None:
-    """out(x) = gain(x) Σ image(k) β³(x + u(x) - k) + offset(x).
+    """out(x) = gain(x) Σ image(k) β³(x + u(x) - k) + offset(x), or NaN where not `wanted`.
 
-    `rows` holds u, and maybe a gain and an offset, at every x but every `step`th z and y.
+    `nodes` holds u, and maybe a gain and an offset, at every x but every `step`th z and y.
 
-    The rows of `frame` are: the first voxel of `out` counted from the first of `rows`, the same
+    The rows of `frame` are: the first voxel of `out` counted from the first of `nodes`, the same
     counted from the first of `image`, and the lowest and highest valid position in `image`.
     """
-    channels, depth, height, width = rows.shape
-    channel, line = depth * height * width, image.shape[2]
-    plane = image.shape[1] * line
+    channels, depth, height, width = nodes.shape
+    area, line = height * width, image.shape[2]
+    plane, flat = image.shape[1] * line, image.reshape(-1)
+    last = image.size - 3 * (plane + line + 1) - WIDTH
+    low_z, low_y, low_x = np.float32(frame[2, 0]), np.float32(frame[2, 1]), np.float32(frame[2, 2])
+    top_z, top_y, top_x = np.float32(frame[3, 0]), np.float32(frame[3, 1]), np.float32(frame[3, 2])
+    rows, pending = np.empty(channels * area, np.float32), np.empty(3 * width, np.float32)
     for z in range(out.shape[0]):
-        node_z, rest_z = divmod(z + frame[0, 0], step)
-        deep, tz = (height * width if rest_z else 0), rest_z / step
+        node, rest = divmod(z + frame[0, 0], step)
+        deep, share = (area if rest else 0), np.float32(rest / step)
+        for c in range(channels):
+            for i in range(0, area, WIDTH):
+                at = (c * depth + node) * area + i
+                store(rows, c * area + i, _between_rows(nodes, at, deep, share))
         for y in range(out.shape[1]):
-            node_y, rest_y = divmod(y + frame[0, 1], step)
-            down, ty = (width if rest_y else 0), rest_y / step
+            node, rest = divmod(y + frame[0, 1], step)
+            down, share = (width if rest else 0), np.float32(rest / step)
+            row, start = node * width, (z * out.shape[1] + y) * width
             for x in range(0, width, WIDTH):
-                i = (node_z * height + node_y) * width + x
-                pz = _between_rows(rows, i, down, deep, ty, tz) + (z + frame[1, 0])
-                py = _between_rows(rows, i + channel, down, deep, ty, tz) + (y + frame[1, 1])
-                px = _between_rows(rows, i + 2 * channel, down, deep, ty, tz) + (x + frame[1, 2])
-                pz, value = _confine(pz, frame[2, 0], frame[3, 0], splat(0.0))
-                py, value = _confine(py, frame[2, 1], frame[3, 1], value)
-                px, value = _confine(px + counting(), frame[2, 2], frame[3, 2], value)
+                pz = _between_rows(rows, row + x, down, share) + (z + frame[1, 0])
+                py = _between_rows(rows, row + x + area, down, share) + (y + frame[1, 1])
+                px = _between_rows(rows, row + x + 2 * area, down, share) + (x + frame[1, 2])
+                pz = _spoilt_outside(pz, low_z, top_z, _spoilt_outside(py, low_y, top_y, pz))
+                pz = _spoilt_outside(px + counting(), low_x, top_x, pz)
+                store(pending, x, where_less(0.0, flags(wanted, start + x), pz, np.nan))
+                store(pending, width + x, py)
+                store(pending, 2 * width + x, px)
+            for x in range(0, width, WIDTH):
+                pz, py = load(pending, x), load(pending, width + x)
+                px = load(pending, 2 * width + x)
                 kz, ky, kx = floor(pz), floor(py), floor(px)
-                wz, wy = _spline_weights(pz - kz), _spline_weights(py - ky)
-                wx = _spline_weights(px - kx)
-                at = whole_numbers(kz - 1.0, ky - 1.0, kx - 1.0, plane, line)
-                # In a smooth field, neighbours mostly draw on neighbouring voxels.
-                in_a_row = uniform(kz) & uniform(ky) & uniform(kx - counting())
-                for k in range(4):
-                    layer = splat(0.0)
-                    for j in range(4):
-                        first = k * plane + j * line
-                        if in_a_row:
-                            first += at[0]
-                            a, b = load(image, first), load(image, first + 1)
-                            c, d = load(image, first + 2), load(image, first + 3)
-                        else:
-                            a, b = gather(image, first, at), gather(image, first + 1, at)
-                            c, d = gather(image, first + 2, at), gather(image, first + 3, at)
-                        layer += (a * wx[0] + b * wx[1] + c * wx[2] + d * wx[3]) * wy[j]
-                    value += layer * wz[k]
+                value, first = splat(np.nan), first_less(kz, np.inf)
+                # Lanes that moved by the same whole voxels draw on voxels in a row. In a smooth
+                # field that is mostly all of them, and one round does.
+                while first < WIDTH:
+                    k, j, i = lane(kz, first), lane(ky, first), lane(kx, first)
+                    at = (int(k) - 1) * plane + (int(j) - 1) * line + int(i) - 1
+                    wz, wy = _spline_weights(pz - kz), _spline_weights(py - ky)
+                    wx = _spline_weights(px - kx)
+                    apart = (kz - k) * (kz - k) + (ky - j) * (ky - j) + (kx - i) * (kx - i)
+                    if 0 <= at <= last:
+                        total = _plane_sum(image, at, line, wy, wx) * wz[0]
+                        total += _plane_sum(image, at + plane, line, wy, wx) * wz[1]
+                        total += _plane_sum(image, at + 2 * plane, line, wy, wx) * wz[2]
+                        total += _plane_sum(image, at + 3 * plane, line, wy, wx) * wz[3]
+                    else:  # The row would leave the array, so this lane is summed alone.
+                        total, apart = splat(0.0), (counting() - first) * (counting() - first)
+                        for n in range(64):
+                            a, b, c = n // 16, n // 4 % 4, n % 4
+                            grey = flat[at + first + a * plane + b * line + c]
+                            total += wz[a] * wy[b] * wx[c] * grey
+                    value = where_less(apart, 0.5, total, value)
+                    kz = where_less(apart, 0.5, np.nan, kz)
+                    first = first_less(kz, np.inf)
                 if channels > 3:
-                    value *= _between_rows(rows, i + 3 * channel, down, deep, ty, tz)
-                    value += _between_rows(rows, i + 4 * channel, down, deep, ty, tz)
-                store(out, (z * out.shape[1] + y) * width + x, value)
+                    value *= _between_rows(rows, row + x + 3 * area, down, share)
+                    value += _between_rows(rows, row + x + 4 * area, down, share)
+                store(out, start + x, value)
 
 
 def reached(nodes: np.ndarray, box: Box) -> Box:
     """Return the voxels that warping `box` by a field with these node values draws on."""
     motion = nodes[:3].reshape(3, -1)
-    start = np.floor(motion.min(axis=1)).astype(int) + box.start
-    stop = np.ceil(motion.max(axis=1)).astype(int) + box.stop
-    return Box(tuple(start.tolist()), tuple(stop.tolist())).grown(SUPPORT)
+    least, most = (x.reduce(motion, axis=1).tolist() for x in (np.fmin, np.fmax))
+    start = tuple(math.floor(u) + first for u, first in zip(least, box.start, strict=True))
+    stop = tuple(math.ceil(u) + last for u, last in zip(most, box.stop, strict=True))
+    return Box(start, stop).grown(SUPPORT)
+
+
+def padded(box: Box) -> Box:
+    """Return the box with its rows lengthened to whole vectors."""
+    z, y, x = box.stop
+    return Box(box.start, (z, y, x + (box.start[2] - x) % WIDTH))
 
 
 def warp_block(
@@ -134,36 +173,35 @@ def warp_block(
     nodes_start: Sequence[int],
     step: int,
     box: Box,
+    wanted: np.ndarray | None = None,
 ) -> np.ndarray:
     """Sample the B-spline whose coefficients are `block` at x + u(x), for the voxels of `box`.
 
     `nodes` holds u at every `step`th voxel from `nodes_start` on, and must cover `box`. A fourth
-    and fifth channel are a gain and an offset. Positions outside `valid` give NaN. Rows are
-    padded to whole vectors. Without a prefilter the spline smooths, like a Gaussian of σ 0.58.
+    and fifth channel are a gain and an offset. Positions outside `valid` give NaN, and so do nodes
+    that are NaN. The result covers `padded(box)`, as does the mask `wanted`, outside which it is
+    NaN too. Without a prefilter the spline smooths, like a Gaussian of σ 0.58.
     """
-    depth, rows, columns = box.shape
-    out = np.empty((depth, rows, columns + -columns % WIDTH), np.float32)
-    first = np.subtract(box.start, nodes_start)
-    low = np.maximum(np.subtract(valid.start, block_start), 1)
-    high = np.minimum(np.subtract(valid.stop, block_start) - 1, np.subtract(block.shape, 3))
-    if (low > high).any():
-        out[...] = np.nan
-        return out
+    out = np.empty(padded(box).shape, np.float32)
+    first = [a - b for a, b in zip(box.start, nodes_start, strict=True)]
+    held = Box(tuple(block_start), tuple(block_start))
+    low, stop = valid.within(held).overlap(Box((1, 1, 1), tuple(n - 2 for n in block.shape)))
     along_x = resample(
         nodes, (0, 0, first[2] / step), (1, 1, 1 / step), (*nodes.shape[1:3], out.shape[2])
     )
-    frame = np.array([first, np.subtract(box.start, block_start), low, high], np.intp)
-    _warp(np.require(block, np.float32, ["C", "W"]), along_x, step, frame, out)
+    frame = np.array([first, box.within(held).start, low, [n - 1 for n in stop]], np.intp)
+    wanted = np.ones(out.shape, bool) if wanted is None else wanted
+    _warp(for_kernel(block), along_x, step, frame, wanted, out)
     return out
 
 
 def warp(image: np.ndarray, field: np.ndarray) -> np.ndarray:
     """Sample the B-spline of a whole image at x + u(x), with u given at every voxel."""
-    padded, valid = np.pad(image, 2, mode="edge"), Box.whole(image.shape)
+    wider, valid = np.pad(image, 2, mode="edge"), Box.whole(image.shape)
     out: np.ndarray = np.empty(field.shape[1:], np.float32)
 
     def warp_slab(box: Box) -> None:
-        slab = warp_block(padded, (-2, -2, -2), valid, field[:, *box.slices], box.start, 1, box)
+        slab = warp_block(wider, (-2, -2, -2), valid, field[:, *box.slices], box.start, 1, box)
         out[box.slices] = slab[..., : out.shape[2]]
 
     each(warp_slab, _slabs(out.shape))

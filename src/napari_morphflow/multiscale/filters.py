@@ -1,14 +1,15 @@
 """Separable smoothing, and linear resampling from one regular grid to another."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from napari_morphflow.core.blocks import Array, Box
 from napari_morphflow.core.lanes import WIDTH, load, splat, store
 from napari_morphflow.core.lazy import read
-from napari_morphflow.core.parallel import kernel
-from napari_morphflow.core.sampling import around
+from napari_morphflow.core.parallel import inlined, kernel
+from napari_morphflow.core.sampling import around, for_kernel
 
 SPLINE_TAPS = np.array([1, 4, 1], np.float32) / 6  # a cubic B-spline at whole voxels
 BINOMIAL_TAPS = np.array([1, 4, 6, 4, 1], np.float32) / 16  # a Gaussian of σ 1
@@ -19,43 +20,76 @@ _LEAST_KNOWN = 0.4
 _GAUSSIAN_REACH = 2.5  # in σ. It cuts off 1% of the weight; more costs time and halo.
 
 
-@kernel
+@inlined
 def _weighted_sum(
-    source: np.ndarray, first: int, gap: int, taps: np.ndarray, out: np.ndarray, count: int
+    source: np.ndarray, starts: np.ndarray, taps: np.ndarray, out: np.ndarray, at: int, count: int
 ) -> None:
-    """out[i] = Σ taps[k] * source[first + i + k * gap], for flat arrays."""
-    whole = count - count % WIDTH
-    for i in range(0, whole, WIDTH):
-        total = splat(0.0)
+    """out[at + i] = Σ taps[k] * source[starts[k] + i], for flat arrays and eight or more i."""
+    for first in range(0, count, 2 * WIDTH):
+        i, j = min(first, count - WIDTH), min(first + WIDTH, count - WIDTH)
+        one, other = splat(0.0), splat(0.0)
         for k in range(len(taps)):
-            total += load(source, first + i + k * gap) * taps[k]
-        store(out, i, total)
-    for i in range(whole, count):
-        out[i] = 0
-        for k in range(len(taps)):
-            out[i] += source[first + i + k * gap] * taps[k]
+            one += load(source, starts[k] + i) * taps[k]
+            other += load(source, starts[k] + j) * taps[k]
+        store(out, at + i, one)
+        store(out, at + j, other)
 
 
 @kernel
-def _correlate(image: np.ndarray, taps: np.ndarray, stride: int, out: np.ndarray) -> None:
-    """out[x] = Σ taps[i] taps[j] taps[k] image[stride x + (i, j, k)], one axis at a time."""
-    rows, columns = image.shape[1:]
-    flat, plane = image.reshape(-1), np.empty(rows * columns, np.float32)
-    row, smooth = np.empty(columns, np.float32), np.empty(columns, np.float32)
+def _correlate(
+    image: np.ndarray, taps: np.ndarray, stride: int, centre: int, out: np.ndarray
+) -> None:
+    """out[x] = Σ taps[i] taps[j] taps[k] image[stride x + (i, j, k) - centre], axis by axis.
+
+    Beyond the image, its edge is repeated.
+    """
+    depth, rows, columns = image.shape
+    area, length = rows * columns, len(taps)
+    line = max(columns, WIDTH) + length + WIDTH
+    plane, lines = np.zeros(area + WIDTH, np.float32), np.zeros(out.shape[1] * line, np.float32)
+    row, starts = np.empty(line, np.float32), np.empty(length, np.intp)
+    flat, wanted = image.reshape(-1), (out.shape[2] - 1) * stride + 1
     for z in range(out.shape[0]):
-        _weighted_sum(flat, z * stride * len(plane), len(plane), taps, plane, len(plane))
+        for k in range(length):
+            starts[k] = min(max(z * stride + k - centre, 0), depth - 1) * area
+        if area >= WIDTH:
+            _weighted_sum(flat, starts, taps, plane, 0, area)
+        for i in range(area if area < WIDTH else 0):
+            plane[i] = 0
+            for k in range(length):
+                plane[i] += flat[starts[k] + i] * taps[k]
         for y in range(out.shape[1]):
-            _weighted_sum(plane, y * stride * columns, columns, taps, row, columns)
-            _weighted_sum(row, np.intp(0), np.intp(1), taps, smooth, columns - len(taps) + 1)
-            for x in range(out.shape[2]):
-                out[z, y, x] = smooth[np.uintp(x * stride)]
+            for k in range(length):
+                starts[k] = min(max(y * stride + k - centre, 0), rows - 1) * columns
+            _weighted_sum(plane, starts, taps, lines, y * line + centre, max(columns, WIDTH))
+            left, right = y * line + centre, y * line + centre + columns - 1
+            for k in range(centre):
+                lines[np.uintp(left - 1 - k)] = lines[np.uintp(left)]
+            for k in range(wanted + length - 1 - centre - columns):
+                lines[np.uintp(right + 1 + k)] = lines[np.uintp(right)]
+        for y in range(out.shape[1]):
+            for k in range(length):
+                starts[k] = y * line + k
+            if stride == 1 and wanted >= WIDTH:
+                _weighted_sum(lines, starts, taps, out, (z * out.shape[1] + y) * wanted, wanted)
+            else:
+                _weighted_sum(lines, starts, taps, row, 0, max(wanted, WIDTH))
+                for x in range(out.shape[2]):
+                    out[z, y, x] = row[np.uintp(x * stride)]
+
+
+def _filtered(
+    image: np.ndarray, taps: np.ndarray, stride: int, centre: int, margin: int
+) -> np.ndarray:
+    out = np.empty([(size - margin - 1) // stride + 1 for size in image.shape], np.float32)
+    if out.size:
+        _correlate(for_kernel(image), taps, stride, centre, out)
+    return out
 
 
 def correlate(image: np.ndarray, taps: np.ndarray, stride: int = 1) -> np.ndarray:
     """Filter along all three axes, wherever the taps fit, and keep every `stride`th value."""
-    out = np.empty([(size - len(taps)) // stride + 1 for size in image.shape], np.float32)
-    _correlate(np.require(image, np.float32, ["C", "W"]), taps, stride, out)
-    return out
+    return _filtered(image, taps, stride, 0, len(taps) - 1)
 
 
 def smooth(image: np.ndarray, taps: np.ndarray, stride: int = 1, centre: int = -1) -> np.ndarray:
@@ -65,15 +99,25 @@ def smooth(image: np.ndarray, taps: np.ndarray, stride: int = 1, centre: int = -
     lies on the voxel itself; by default the middle one.
     """
     centre = len(taps) // 2 if centre < 0 else centre
-    padded = np.pad(image, (centre, len(taps) - 1 - centre), mode="edge")
-    out = correlate(padded, taps, stride)
-    if not np.isnan(out.sum()):
+    out = _filtered(image, taps, stride, centre, 0)
+    if not np.isnan(out.max(initial=0)):
         return out
-    known = ~np.isnan(padded)
-    share = correlate(known, taps, stride)
-    return correlate(np.where(known, padded, 0), taps, stride) / np.where(
-        share > _LEAST_KNOWN, share, np.nan
-    )
+    known = ~np.isnan(image)
+    share = _filtered(known, taps, stride, centre, 0)
+    total = _filtered(np.where(known, image, 0), taps, stride, centre, 0)
+    return total / np.where(share > _LEAST_KNOWN, share, np.nan)
+
+
+def widened(mask: np.ndarray, margin: int) -> np.ndarray:
+    """Return the samples within `margin` of the mask along all three axes."""
+    mask = mask.copy()
+    for axis in range(3):
+        early, late = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
+        for _ in range(margin):
+            both = mask[early] | mask[late]
+            mask[early] = both
+            mask[late] |= both
+    return mask
 
 
 def gaussian_taps(sigma: float) -> np.ndarray:
@@ -94,28 +138,62 @@ def _bracket(first: float, spacing: float, count: int, size: int) -> tuple[np.nd
     return before, weights
 
 
+@inlined
+def _blend(pair: np.ndarray, one: int, other: int, share: float, out: np.ndarray, at: int) -> None:
+    """Set `out` from `at` on to a + share (b - a), where a and b are rows of `pair`."""
+    count = pair.shape[1]
+    for i in range(count):
+        a = pair[np.uintp(one), i]
+        out[np.uintp(at + i)] = a + share * (pair[np.uintp(other), i] - a)
+
+
 @kernel
-def _resample(values: np.ndarray, first: np.ndarray, spacing: np.ndarray, out: np.ndarray) -> None:
-    """Trilinear interpolation, as a + t (b - a) along y, then z, then x."""
+def _resample(
+    values: np.ndarray, first: tuple[float, ...], spacing: tuple[float, ...], out: np.ndarray
+) -> None:
+    """Trilinear interpolation, as a + t (b - a) along x, then y, then z.
+
+    The last two rows and planes are kept, each in the place that its parity gives.
+    """
     channels, depth, rows, columns = values.shape
+    height, width = out.shape[2:]
     planes, deeper = _bracket(first[0], spacing[0], out.shape[1], depth)
-    lines, lower = _bracket(first[1], spacing[1], out.shape[2], rows)
-    points, further = _bracket(first[2], spacing[2], out.shape[3], columns)
-    low, high = points[0], np.uintp(min(int(points[-1]) + 2, columns))
-    row = np.zeros(columns + 1, np.float32)
+    lines, lower = _bracket(first[1], spacing[1], height, rows)
+    points, further = _bracket(first[2], spacing[2], width, columns)
+    beyond = np.empty_like(points)
+    for i in range(width):
+        beyond[i] = min(int(points[i]) + 1, columns - 1)
+    two_planes, two_rows = (
+        np.empty((2, height * width), np.float32),
+        np.empty((2, width), np.float32),
+    )
+    flat_planes, flat_out = two_planes.reshape(-1), out.reshape(-1)
     for c in range(channels):
+        have_front = have_back = -1
         for z in range(out.shape[1]):
-            front, back = planes[z], np.uintp(min(int(planes[z]) + 1, depth - 1))
-            for y in range(out.shape[2]):
-                top, bottom = lines[y], np.uintp(min(int(lines[y]) + 1, rows - 1))
-                for x in range(low, high):
-                    a, b = values[c, front, top, x], values[c, back, top, x]
-                    a += lower[y] * (values[c, front, bottom, x] - a)
-                    b += lower[y] * (values[c, back, bottom, x] - b)
-                    row[x] = a + deeper[z] * (b - a)
-                for i in range(out.shape[3]):
-                    left = row[points[i]]
-                    out[c, z, y, i] = left + further[i] * (row[points[i] + np.uintp(1)] - left)
+            front = int(planes[z])
+            back = min(front + 1, depth - 1)
+            for plane in range(front, back + 1):
+                if have_front <= plane <= have_back:
+                    continue
+                have_top = have_bottom = -1
+                for y in range(height):
+                    top = int(lines[y])
+                    bottom = min(top + 1, rows - 1)
+                    for row in range(top, bottom + 1):
+                        if have_top <= row <= have_bottom:
+                            continue
+                        k, j = np.uintp(plane), np.uintp(row)
+                        for i in range(width):
+                            left = values[c, k, j, points[i]]
+                            step = values[c, k, j, beyond[i]] - left
+                            two_rows[np.uintp(row & 1), i] = left + further[i] * step
+                    have_top, have_bottom = top, bottom
+                    at = ((plane & 1) * height + y) * width
+                    _blend(two_rows, top & 1, bottom & 1, lower[y], flat_planes, at)
+            have_front, have_back = front, back
+            at = (c * out.shape[1] + z) * height * width
+            _blend(two_planes, front & 1, back & 1, deeper[z], flat_out, at)
 
 
 def resample(
@@ -123,13 +201,24 @@ def resample(
     first: Sequence[float] | np.ndarray | float,
     spacing: Sequence[float] | np.ndarray | float,
     shape: Sequence[int],
+    out: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Interpolate the last three axes linearly at `first + i * spacing`, repeating the edge."""
-    channels = np.require(values, np.float32, ["C", "W"]).reshape(-1, *values.shape[-3:])
-    out = np.empty((len(channels), *shape), np.float32)
+    """Interpolate the last three axes linearly at `first + i * spacing`, repeating the edge.
+
+    `out` may be given to write into; it must be contiguous.
+    """
+    if out is None:
+        out = np.empty((*values.shape[:-3], *shape), np.float32)
+    elif not out.flags.c_contiguous:
+        raise ValueError("The array to resample into must be contiguous.")
     if out.size:
-        _resample(channels, np.zeros(3) + first, np.zeros(3) + spacing, out)
-    return out.reshape(*values.shape[:-3], *shape)
+        channels = for_kernel(values).reshape(-1, *values.shape[-3:])
+        _resample(channels, _three(first), _three(spacing), out.reshape(-1, *shape))
+    return out
+
+
+def _three(numbers: Any) -> tuple[float, ...]:
+    return (float(numbers),) * 3 if not hasattr(numbers, "__len__") else tuple(map(float, numbers))
 
 
 def upsampled(array: Array, step: int, box: Box, onto: int = 1) -> np.ndarray:

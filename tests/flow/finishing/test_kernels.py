@@ -5,8 +5,10 @@ import pytest
 from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Box
-from napari_morphflow.flow.finishing import data_term, regulariser
+from napari_morphflow.flow.finishing import data_term, diamonds, regulariser
 from napari_morphflow.flow.finishing.regulariser import EdgeRule, Regulariser
+from napari_morphflow.flow.finishing.sheet_filters import crests, disc_means
+from napari_morphflow.flow.finishing.spikes import remove_spikes
 from napari_morphflow.flow.levels.tvl1 import LevelSolver
 from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.flow.scan_window import ScanWindow
@@ -110,9 +112,15 @@ def test_data_term(cell):
     assert expected[data_term.COUNT].sum() > 0.3 * first.size
     np.testing.assert_allclose(sums, expected, atol=2e-3, rtol=1e-3)
 
+    wanted = normal(4, *nodes) > 1.5
+    wanted[: nodes[0] // 2] = False
+    data_term.gather_data_term(pair, field, cell, Box.whole(shape), sums, wanted)
+    np.testing.assert_allclose(sums[:, wanted], expected[:, wanted], atol=2e-3, rtol=1e-3)
+    assert not sums[:, 0].any()
+
 
 @pytest.mark.parametrize("bending", [0.0, 0.05])
-@pytest.mark.parametrize("shape", [(5, 6, 7), (41, 40, 43)], ids=["one slab", "slabs"])
+@pytest.mark.parametrize("shape", [(5, 6, 7), (41, 40, 43)], ids=["one task", "diamonds"])
 def test_finishing_iteration(shape, bending, monkeypatch):
     monkeypatch.setenv("MORPHFLOW_THREADS", "2")
     rule, weight, scatter, axes = EdgeRule(1.5, 2.0, 0.3, 0.7), 2.0, 0.4, np.eye(3, dtype=int)
@@ -121,10 +129,14 @@ def test_finishing_iteration(shape, bending, monkeypatch):
     count = 4.0 * (normal(2, *shape) > -0.5)
     residual = count * normal(3, *shape)
     start, w = 0.2 * normal(4, 3, *shape), 0.05 * normal(5, 3, 3, *shape)
-    solver = Regulariser(shape, 0.05, bending)
+    mobile, trust, damping = normal(6, *shape) > -1, 1 + normal(7, *shape) ** 2, 0.1
+    mobile[1:4] = False
+    solver = Regulariser(shape, 0.05, bending, damping)
+    solver.set_mobile(mobile)
+    solver.trust[...] = trust
     solver.field[...], solver.slope[...] = start, w
     solver.sums[...] = [*tensor[[0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]], *force, residual, count]
-    solver.solve(weight, scatter, rule, 4)
+    solver.solve(weight, scatter, rule, 7)
 
     def excess(total, count):
         above = np.abs(total) / np.sqrt(count + 1e-6) / scatter - regulariser._QUIET
@@ -138,17 +150,80 @@ def test_finishing_iteration(shape, bending, monkeypatch):
         limit *= np.where(both > 0, 1, regulariser._LIMIT_IN_AIR) * exists(shape, axis)
         limits.append(rule.stiffness * limit / np.sqrt(1 + jump / rule.jump_scale))
     tau, sigma, tau_w, sigma_q, _ = solver.steps
-    data = tau * weight / (1 + rule.distrust * excess(residual, count))
-    inverse = np.linalg.inv(np.eye(3) + np.moveaxis(data * tensor, (0, 1), (-2, -1)))
+    share = 1 / (1 + rule.distrust * excess(residual, count))
+    data = tau * weight * trust * share
+    tensor = data * tensor + np.multiply.outer(np.eye(3), 1 + damping * share)
+    inverse = np.linalg.inv(np.moveaxis(tensor, (0, 1), (-2, -1)))
     u, u_bar, w_bar, p, q = start, start, w, np.zeros(w.shape), np.zeros((3, *w.shape))
-    for _ in range(4):
-        p += sigma * (np.stack([difference(u_bar, axis) for axis in axes]) - w_bar)
-        p *= np.minimum(limits / np.linalg.norm(p, axis=1), 1)[:, None]
-        q += sigma_q * np.stack([difference(w_bar, axis) for axis in axes])
-        q *= np.minimum(bending / np.sqrt((q * q).sum(axis=(0, 1)) + 1e-30), 1)
+    for rho in regulariser.relaxations(7):
+        new_p = p + sigma * (np.stack([difference(u_bar, axis) for axis in axes]) - w_bar)
+        new_p *= np.minimum(limits / np.linalg.norm(new_p, axis=1), 1)[:, None]
+        new_q = q + sigma_q * np.stack([difference(w_bar, axis) for axis in axes])
+        new_q *= np.minimum(bending / np.sqrt((new_q * new_q).sum(axis=(0, 1)) + 1e-30), 1)
+        p, q = p + rho * (new_p - p), q + rho * (new_q - q)
         push = u - start + tau * sum(map(divergence, p, axes)) + data * force
-        new_u = start + np.einsum("...ij,j...->i...", inverse, push)
+        new_u = start + mobile * np.einsum("...ij,j...->i...", inverse, push)
         new_w = w + tau_w * (p + sum(map(divergence, q, axes)))
-        u, u_bar, w, w_bar = new_u, 2 * new_u - u, new_w, 2 * new_w - w
+        u_bar, w_bar = 2 * new_u - u, 2 * new_w - w
+        u, w = u + rho * (new_u - u), w + rho * (new_w - w)
     np.testing.assert_allclose(solver.field, u, atol=2e-5)
     np.testing.assert_allclose(solver.slope, w, atol=2e-5)
+
+
+@pytest.mark.parametrize("shape", [(40, 9, 11), (3, 30, 30)])
+def test_the_diamonds_size_changes_no_bit(shape, monkeypatch):
+    def solved(threads, cache):
+        monkeypatch.setenv("MORPHFLOW_THREADS", str(threads))
+        monkeypatch.setattr(diamonds, "_CACHE", cache)
+        monkeypatch.setattr(diamonds, "_LEAST_WORK", 1)
+        solver = Regulariser(shape, 0.05, 0.1)
+        solver.field[...], solver.sums[:3] = normal(0, 3, *shape), 1
+        solver.solve(1.0, 1.0, EdgeRule(), 23)
+        return solver.field
+
+    whole = solved(1, 1e9)
+    for threads, cache in ((1, 1), (3, 1e5), (16, 1e9)):
+        np.testing.assert_array_equal(solved(threads, cache), whole)
+
+
+@pytest.mark.parametrize("width", [3, 4])
+def test_spikes(width):
+    def opened(values):
+        cubes = np.lib.stride_tricks.sliding_window_view
+        floors = cubes(values, (width,) * 3).min(axis=(3, 4, 5))
+        wider = np.pad(floors, width - 1, constant_values=-np.inf)
+        return cubes(wider, (width,) * 3).max(axis=(3, 4, 5))
+
+    slope, spared = normal(0, 3, 3, 9, 8, 11), np.abs(np.sin(normal(1, 9, 8, 11)))
+    values = slope[1, 2].copy()
+    spikes = 2 * values - opened(values) + opened(-values)
+    remove_spikes(slope, width, 0.5, spared)
+    share = np.clip(np.abs(spikes) / 0.5 - 1, 0, 1) * (1 - spared)
+    np.testing.assert_allclose(slope[1, 2], values - spikes * share, atol=1e-5)
+
+
+def test_crests_lie_on_a_sheet_and_have_its_normal():
+    across = np.array([0.48, -0.6, 0.64])
+    height = np.moveaxis(np.indices((14, 15, 16)), 0, -1) @ across - 4.3
+    image = np.exp(-(height**2) / 8).astype(np.float32)
+    inner = np.pad(np.ones((10, 11, 12), bool), 2)
+    points, normals = crests(image, image, inner & (image > 0.7))
+    assert len(points) > 70
+    assert np.abs(points @ across - 4.3).max() < 0.02
+    assert np.abs(normals @ across).min() > 0.999
+
+
+def test_disc_means():
+    image, points = normal(0, 12, 13, 14), 6 + 3 * normal(1, 21, 3)
+    image[5, 6] = np.nan
+    disc = np.array([[0, 0], [1, 0], [-1, 0], [0, 1], [0, -1]], np.float32) * 1.3
+    normals = np.eye(3, dtype=np.float32)[np.arange(21) % 3]
+    means, scatter = disc_means(image, points, normals, disc)
+    for point, across, found, calmest in zip(points, normals, means, scatter, strict=True):
+        plane = disc @ np.delete(np.eye(3), across.argmax(), 0)
+        where = point + np.arange(-2, 3)[:, None, None] * across + plane
+        values = ndi.map_coordinates(image, np.moveaxis(where, -1, 0), order=1, cval=np.nan)
+        values = np.ma.masked_invalid(values)
+        values[values.count(axis=1) < 2] = np.ma.masked
+        np.testing.assert_allclose(found, values.mean(axis=1).filled(np.nan), atol=1e-4)
+        assert calmest == pytest.approx(values.std(axis=1).filled(np.inf)[::4].min(), abs=1e-3)

@@ -7,6 +7,7 @@ stairs apart, so the band stays broad: smoothing takes less from its strain than
 import numpy as np
 from scipy import ndimage as ndi
 
+from napari_morphflow.core.parallel import each
 from napari_morphflow.flow.finishing.grid import Grid, differences
 from napari_morphflow.multiscale.filters import gaussian_taps, smooth
 
@@ -43,14 +44,18 @@ def broad_ridges(grid: Grid, inside: np.ndarray, least_jump: float) -> np.ndarra
 
 def _broadness(grid: Grid, inside: np.ndarray, least_jump: float) -> tuple[np.ndarray, np.ndarray]:
     """Return how surely the strain around each node is broad, and its root mean square step."""
-    fine, broad = np.zeros((2, *inside.shape), np.float32)
-    for component in grid.field:
+
+    def energies(component: np.ndarray) -> np.ndarray:
+        both = np.zeros((2, *inside.shape), np.float32)
         for axis in range(3):
             strain = differences(component, axis)
             bulk = smooth(strain, _BULK)
-            fine += (smooth(strain, _FINE) - bulk) ** 2
-            broad += (smooth(strain, _BROAD) - bulk) ** 2
-    fine, broad = (np.sqrt(smooth(x * inside, _WINDOW)) + 1e-9 for x in (fine, broad))
+            both[0] += (smooth(strain, _FINE) - bulk) ** 2
+            both[1] += (smooth(strain, _BROAD) - bulk) ** 2
+        return both
+
+    total = np.sum(each(energies, grid.field), axis=0) * inside
+    fine, broad = each(lambda energy: np.sqrt(smooth(energy, _WINDOW)) + 1e-9, total)
     limit = np.maximum(_BAND, _SHARP + _SMEARING * least_jump / fine)
     return np.clip((broad / fine - limit) / _RAMP + 0.5, 0, 1), fine
 

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Box, read_box
-from napari_morphflow.core.lanes import WIDTH, counting, load, store, where_less
+from napari_morphflow.core.blocks import Box, bounds_of, read_box, shifted
+from napari_morphflow.core.lanes import WIDTH, counting, first_less, load, splat, store, where_less
 from napari_morphflow.core.monitor import report
-from napari_morphflow.core.parallel import each, inlined, kernel
+from napari_morphflow.core.parallel import each, free_threads, inlined, kernel
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
+from napari_morphflow.multiscale.filters import widened
 
 # Channels: the tensor Σ w g gᵀ as zz, yy, xx, zy, zx, yx; the force Σ w g r; Σ p r; the voxels.
 TENSOR, FORCE, RESIDUAL, COUNT, CHANNELS = slice(0, 6), slice(6, 9), 9, 10, 11
@@ -24,23 +25,60 @@ EDGE_ERROR = 0.07
 # out better, but stalls where the field is still far off.
 OUTLIER = 3.5
 _BLOCK = (32, 64, 128)
-_BATCH = 32
+_BATCH = 16  # blocks for each thread, whose sums are held at once
 
 
 @inlined
-def _add(sums: np.ndarray, i: int, below: int, share: float, terms: Any) -> None:
-    width = below // CHANNELS
-    for c in range(CHANNELS):
-        at, lower = i + c * width, terms[c] * share
-        store(sums, at, load(sums, at) + (terms[c] - lower))
-        store(sums, at + below, load(sums, at + below) + lower)
+def _add(sums: np.ndarray, i: int, share: float, term: Any) -> None:
+    store(sums, i, load(sums, i) + term)
+    store(sums, i + WIDTH, load(sums, i + WIDTH) + term * share)
+
+
+@inlined
+def _add_three(sums: np.ndarray, i: int, share: float, a: Any, b: Any, c: Any) -> None:
+    _add(sums, i, share, a)
+    _add(sums, i + 2 * WIDTH, share, b)
+    _add(sums, i + 4 * WIDTH, share, c)
+
+
+@inlined
+def _add_row(
+    reference: np.ndarray, warped: np.ndarray, first: int, noise: float, share: float, sums: Any
+) -> None:
+    """Add the terms of a row of voxels to `sums`, each plain and times `share`."""
+    line, plane = warped.shape[2], warped.shape[1] * warped.shape[2]
+    scale, half = np.float32(1 / noise), np.float32(0.5 / noise)
+    for vector in range(len(sums)):
+        i, at = first + vector * WIDTH, vector * 2 * CHANNELS * WIDTH
+        if first_less(load(warped, i), np.inf) == WIDTH:
+            continue
+        r = (load(reference, i) - load(warped, i)) * scale
+        az = (load(reference, i + plane) - load(reference, i - plane)) * half
+        ay = (load(reference, i + line) - load(reference, i - line)) * half
+        ax = (load(reference, i + 1) - load(reference, i - 1)) * half
+        dz = (load(warped, i + plane) - load(warped, i - plane)) * half - az
+        dy = (load(warped, i + line) - load(warped, i - line)) * half - ay
+        dx = (load(warped, i + 1) - load(warped, i - 1)) * half - ax
+        precision = 1.0 / (1.0 + (az * az + ay * ay + ax * ax) * EDGE_ERROR**2)
+        # Beside a new crack the greys may agree, but the gradients do not.
+        misfit = (r * r + dz * dz + dy * dy + dx * dx) * (1 / OUTLIER**2) * precision
+        # NaN, outside the specimen or past the row's end, compares as false.
+        w = where_less(misfit, np.inf, precision / (1.0 + misfit * misfit), 0.0)
+        gz = where_less(misfit, np.inf, az + dz * 0.5, 0.0)
+        gy = where_less(misfit, np.inf, ay + dy * 0.5, 0.0)
+        gx = where_less(misfit, np.inf, ax + dx * 0.5, 0.0)
+        _add(sums, at + 2 * WIDTH * RESIDUAL, share, where_less(misfit, np.inf, r * precision, 0.0))
+        _add(sums, at + 2 * WIDTH * COUNT, share, where_less(misfit, np.inf, 1.0, 0.0))
+        r, wz, wy, wx = where_less(misfit, np.inf, r, 0.0), w * gz, w * gy, w * gx
+        _add_three(sums, at, share, wz * gz, wy * gy, wx * gx)
+        _add_three(sums, at + 6 * WIDTH, share, wz * gy, wz * gx, wy * gx)
+        _add_three(sums, at + 12 * WIDTH, share, wz * r, wy * r, wx * r)
 
 
 @kernel
 def _accumulate(
     reference: np.ndarray,
     warped: np.ndarray,
-    columns: int,
     cell: int,
     noise: float,
     out: np.ndarray,
@@ -49,80 +87,78 @@ def _accumulate(
 
     With the gradients a and b of the two scans, its weight is w = p / (1 + m²), where
     p = 1 / (1 + EDGE_ERROR² |a|²) is the precision that an edge's uncertain place leaves, and
-    m = p (r² + |a - b|²) / OUTLIER² is its squared misfit. The code holds 2a and 2b.
+    m = p (r² + |a - b|²) / OUTLIER² is its squared misfit.
     """
     depth, rows, line = warped.shape
-    plane, width = rows * line, columns + -columns % WIDTH
-    below, scale = CHANNELS * width, 1.0 / noise
-    # Sums along y for one plane, and along y and z for the two planes of nodes around it.
-    sums = np.zeros(out.shape[2] * below, np.float32)
-    front, back = np.zeros_like(sums), np.zeros_like(sums)
+    columns = (out.shape[3] - 1) * cell
+    vectors = -(-columns // WIDTH)
+    # The sums of one row of cells in one plane, and those along y and z for two planes of nodes.
+    sums = np.zeros((vectors, CHANNELS, 2, WIDTH), np.float32)
+    width = vectors * WIDTH
+    front = np.zeros(out.shape[2] * CHANNELS * width, np.float32)
+    back = np.zeros_like(front)
     for z in range(depth - 2):
-        for y in range(rows - 2):
-            node, rest = divmod(y, cell)
-            for x in range(0, width, WIDTH):
-                i = (z + 1) * plane + (y + 1) * line + x + 1
-                r = (load(reference, i) - load(warped, i)) * scale
-                az = (load(reference, i + plane) - load(reference, i - plane)) * scale
-                ay = (load(reference, i + line) - load(reference, i - line)) * scale
-                ax = (load(reference, i + 1) - load(reference, i - 1)) * scale
-                bz = (load(warped, i + plane) - load(warped, i - plane)) * scale
-                by = (load(warped, i + line) - load(warped, i - line)) * scale
-                bx = (load(warped, i + 1) - load(warped, i - 1)) * scale
-                unlike = (az - bz) * (az - bz) + (ay - by) * (ay - by) + (ax - bx) * (ax - bx)
-                precision = 1.0 / (1.0 + (az * az + ay * ay + ax * ax) * (EDGE_ERROR**2 / 4))
-                # Beside a new crack the greys may agree, but the gradients do not.
-                misfit = (r * r + unlike * 0.25) * precision * (1 / OUTLIER**2)
-                misfit = where_less(counting() + x, columns, misfit, np.nan)
-                # NaN, outside the specimen or past the row's end, compares as false.
-                known = where_less(misfit, np.inf, 1.0, 0.0)
-                w = where_less(misfit, np.inf, precision / (1.0 + misfit * misfit), 0.0)
-                r = where_less(misfit, np.inf, r, 0.0)
-                gz = where_less(misfit, np.inf, (az + bz) * 0.25, 0.0)
-                gy = where_less(misfit, np.inf, (ay + by) * 0.25, 0.0)
-                gx = where_less(misfit, np.inf, (ax + bx) * 0.25, 0.0)
-                wz, wy, wx = w * gz, w * gy, w * gx
-                tensor = (wz * gz, wy * gy, wx * gx, wz * gy, wz * gx, wy * gx)
-                residual = where_less(misfit, np.inf, r * precision, 0.0)
-                terms = tensor + (wz * r, wy * r, wx * r, residual, known)  # noqa: RUF005
-                _add(sums, node * below + x, below, rest / cell, terms)
-        node, rest = divmod(z, cell)
-        for i in range(0, len(sums), WIDTH):
-            value = load(sums, i)
-            store(front, i, load(front, i) + value * (1 - rest / cell))
-            store(back, i, load(back, i) + value * (rest / cell))
-            store(sums, i, value * 0.0)
-        if rest == cell - 1:
-            _reduce_rows(front, width, cell, out[:, node])
+        deeper = np.float32(z % cell / cell)
+        for node in range(out.shape[2] - 1):
+            for rest in range(cell):
+                first = ((z + 1) * rows + node * cell + rest + 1) * line + 1
+                _add_row(reference, warped, first, noise, np.float32(rest / cell), sums)
+            for vector in range(vectors):
+                if first_less(0.0, load(sums, (vector * CHANNELS + COUNT) * 2 * WIDTH)) == WIDTH:
+                    continue
+                for c in range(CHANNELS):
+                    i = (vector * CHANNELS + c) * 2 * WIDTH
+                    at = (node * CHANNELS + c) * width + vector * WIDTH
+                    lower = load(sums, i + WIDTH)
+                    _share_out(front, back, at, deeper, load(sums, i) - lower)
+                    _share_out(front, back, at + CHANNELS * width, deeper, lower)
+                    store(sums, i, splat(0.0))
+                    store(sums, i + WIDTH, splat(0.0))
+        if z % cell == cell - 1:
+            _reduce_rows(front, width, cell, out, z // cell)
             front, back = back, front
-    _reduce_rows(front, width, cell, out[:, -1])
+    _reduce_rows(front, width, cell, out, out.shape[1] - 1)
+
+
+@inlined
+def _share_out(front: np.ndarray, back: np.ndarray, i: int, share: float, value: Any) -> None:
+    store(front, i, load(front, i) + value * (np.float32(1) - share))
+    store(back, i, load(back, i) + value * share)
 
 
 @kernel
-def _reduce_rows(sums: np.ndarray, width: int, cell: int, out: np.ndarray) -> None:
-    """Sum along x with tent weights, and clear `sums`."""
-    share = np.float32(1 / cell)
-    for y in range(out.shape[1]):
+def _reduce_rows(sums: np.ndarray, width: int, cell: int, out: np.ndarray, plane: int) -> None:
+    """Sum along x with tent weights into a plane of `out`, and clear `sums`."""
+    columns = (out.shape[3] - 1) * cell
+    row, tented = (
+        np.zeros(width + 2 * (cell + WIDTH), np.float32),
+        np.empty(width + WIDTH, np.float32),
+    )
+    tent = np.empty(2 * cell, np.float32)
+    for k in range(2 * cell):
+        tent[k] = 1 - abs(k - cell) / cell
+    for y in range(out.shape[2]):
         for c in range(CHANNELS):
-            i, carried = np.uintp((y * CHANNELS + c) * width), np.float32(0)
-            for node in range(out.shape[2] - 1):
-                total, further, part = np.float32(0), np.float32(0), np.float32(0)
-                while part < 0.999:
-                    total += sums[i]
-                    further += sums[i] * part
-                    part += share
-                    i += np.uintp(1)
-                out[c, y, node] = carried + total - further
-                carried = further
-            out[c, y, -1] = carried
-    sums[:] = 0
+            first = (y * CHANNELS + c) * width
+            for x in range(0, width, WIDTH):
+                store(
+                    row, cell + x, where_less(counting(), columns - x, load(sums, first + x), 0.0)
+                )
+                store(sums, first + x, splat(0.0))
+            for x in range(0, columns + 1, max(cell, WIDTH)):
+                total = splat(0.0)
+                for k in range(1, 2 * cell):
+                    total += load(row, x + k) * tent[k]
+                store(tented, x, total)
+            for node in range(out.shape[3]):
+                out[c, np.uintp(plane), y, node] = tented[np.uintp(node * cell)]
 
 
 def _block_sums(pair: ScanPair, field: np.ndarray, cell: int, box: Box) -> np.ndarray:
     """Return the sums of one block, in full voxels. For the arguments see `ScanPair.compare`."""
     reference, warped = pair.compare(field, cell, box)
     sums = np.empty((CHANNELS, *(size // cell + 1 for size in box.shape)), np.float32)
-    _accumulate(reference, warped, box.shape[2], cell, pair.noise, sums)
+    _accumulate(reference, warped, cell, pair.noise, sums)
     if pair.step > 1:
         sums[TENSOR] /= pair.step**2
         sums[FORCE] /= pair.step
@@ -130,35 +166,51 @@ def _block_sums(pair: ScanPair, field: np.ndarray, cell: int, box: Box) -> np.nd
 
 
 def gather_data_term(
-    pair: ScanPair, field: np.ndarray, cell: int, box: Box, sums: np.ndarray
+    pair: ScanPair,
+    field: np.ndarray,
+    cell: int,
+    box: Box,
+    sums: np.ndarray,
+    wanted: np.ndarray | None = None,
 ) -> None:
     """Set `sums` to the robust data term around `field`, made quadratic, at the nodes of `box`.
 
     The nodes lie every `cell` full voxels, from the start of `box` to its stop inclusive. Moving
-    a node by δ changes the term by δᵀ TENSOR δ / 2 - δᵀ FORCE.
+    a node by δ changes the term by δᵀ TENSOR δ / 2 - δᵀ FORCE. If only some nodes are `wanted`,
+    the others may get only a part of their sums.
     """
-    sums[...] = 0
-    own_cell = cell // pair.step
-    own_box = box.sampled(pair.step)
+    own_cell, own_box = cell // pair.step, box.sampled(pair.step)
+    # A node's voxels lie in the cells around it, and their gradients reach into the next ones.
+    needed = None if wanted is None else widened(wanted, 2)
 
     def nodes_of(block: Box) -> Box:
         cells = block.within(own_box).sampled(own_cell)
         return Box(cells.start, tuple(stop + 1 for stop in cells.stop))
 
-    def sum_block(block: Box) -> np.ndarray | None:
-        coarse = block.scaled(pair.step).sampled(cell).grown(1)
-        if not pair.specimen.inside(coarse, cell).any():
+    def sum_block(block: Box) -> tuple[Box, np.ndarray] | None:
+        if not pair.specimen.inside(block.scaled(pair.step).sampled(cell).grown(1), cell).any():
             return None
-        return _block_sums(pair, read_box(field, nodes_of(block).grown(1)), own_cell, block)
+        if wanted is not None and not wanted[nodes_of(block).slices].any():
+            return None
+        # Rings are measured on whole blocks.
+        if wanted is None or needed is None or pair.scanner.axis is not None:
+            values = read_box(field, nodes_of(block).grown(1))
+        else:
+            nodes = bounds_of(wanted[nodes_of(block).slices])
+            cells = Box(nodes.grown(1).start, nodes.stop)
+            block = shifted(cells.scaled(own_cell), block.start).overlap(block)
+            around = nodes_of(block).grown(1)
+            values = np.where(read_box(needed, around), read_box(field, around), np.nan)
+        return nodes_of(block), _block_sums(pair, values, own_cell, block)
 
     # Blocks of about equal size: a sliver costs almost as much as a whole one.
-    counts = np.maximum(np.rint(np.divide(own_box.shape, _BLOCK)), 1)
-    edges = np.ceil(own_box.shape / counts / own_cell).astype(int) * own_cell
-    blocks = own_box.split(edges.tolist())
-    for first in range(0, len(blocks), _BATCH):
+    counts = [max(round(size / edge), 1) for size, edge in zip(own_box.shape, _BLOCK, strict=True)]
+    cells = zip(own_box.sampled(own_cell).shape, counts, strict=True)
+    blocks = own_box.split([-(-size // count) * own_cell for size, count in cells])
+    each(lambda channel: channel.fill(0), sums)
+    batch = _BATCH * free_threads()
+    for first in range(0, len(blocks), batch):
         report(first / len(blocks))
-        batch = blocks[first : first + _BATCH]
         # Added in a fixed order, so that the result does not depend on the threads.
-        for block, part in zip(batch, each(sum_block, batch), strict=True):
-            if part is not None:
-                sums[:, *nodes_of(block).slices] += part
+        for nodes, part in filter(None, each(sum_block, blocks[first : first + batch])):
+            sums[:, *nodes.slices] += part

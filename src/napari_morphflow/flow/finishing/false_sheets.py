@@ -43,7 +43,8 @@ def stands_still(pair: ScanPair, grid: Grid, sheets: DarkSheets) -> np.ndarray:
     # A shadow may run into a crack, so patches are judged too, where they say enough.
     axis = sheets.axis
     keys = np.array([sheets.number, axis, *(sheets.position // _PATCH).T], np.int64)
-    patch = np.unique(keys, axis=1, return_inverse=True)[1].ravel()
+    keys -= keys.min(axis=1, keepdims=True)
+    patch = np.unique(np.ravel_multi_index(keys, keys.max(axis=1) + 1), return_inverse=True)[1]
     least = _SIGNIFICANT * robust_spread(expected) * np.sqrt(_ALIKE * np.bincount(patch))
     is_still = _is_explained(sheets.number, expected, seen, 0)
     is_still |= _is_explained(patch, expected, seen, least)

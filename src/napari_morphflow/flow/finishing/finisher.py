@@ -1,17 +1,18 @@
 """The finishing phase: the field on ever smaller cells, fitted to the greys of every voxel."""
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.blocks import Box, bounds_of, shifted
 from napari_morphflow.core.monitor import phase, silenced
 from napari_morphflow.core.parallel import each
 from napari_morphflow.core.sheets import DarkSheets
 from napari_morphflow.flow.finishing.bands import BAND_CELL, find_bands, remove_steps
 from napari_morphflow.flow.finishing.calibration import Calibration, adapt, sample_blocks
-from napari_morphflow.flow.finishing.data_term import TENSOR, gather_data_term
+from napari_morphflow.flow.finishing.data_term import gather_data_term
 from napari_morphflow.flow.finishing.gaps import reset_faces
 from napari_morphflow.flow.finishing.grid import Grid, node_shape, whole_cells
 from napari_morphflow.flow.finishing.guidance import Guidance
@@ -19,7 +20,7 @@ from napari_morphflow.flow.finishing.regulariser import EdgeRule, Regulariser
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.flow.finishing.small_cracks import open_small_cracks
 from napari_morphflow.flow.finishing.spikes import remove_spikes
-from napari_morphflow.multiscale.filters import resample
+from napari_morphflow.multiscale.filters import resample, widened
 
 
 class Round(NamedTuple):
@@ -42,7 +43,8 @@ class Round(NamedTuple):
     damping
         Ties each pass to the field that it starts from, which calms the iteration's overshoot.
     least_change
-        A node that moves by fewer voxels has only followed the noise, and is put back.
+        A node that moves by fewer voxels has only followed the noise, and is put back. Where the
+        coarser field is straight to within as much, the nodes are not solved for at all.
     """
 
     passes: int
@@ -58,13 +60,13 @@ COARSEST_CELL = 8
 HALOS = {8: 48, 4: 40, 2: 16}  # voxels around a block that its solve on such cells needs
 # Noise moves a small cell more easily than a large one, so its edges must be stiffer.
 _ROUNDS = {
-    8: Round(1, 100, 0.07, 3, EdgeRule()),
-    4: Round(3, 55, 0.04, 4, EdgeRule()),
-    2: Round(2, 33, 0.05, 0, EdgeRule(stiffness=2.2), least_change=0.015),
-    1: Round(1, 30, 0.08, 0, EdgeRule(stiffness=3.0, residual_scale=3.0, jump_scale=0.3), 0.08),
+    8: Round(1, 56, 0.07, 3, EdgeRule()),
+    4: Round(3, 33, 0.037, 4, EdgeRule()),
+    2: Round(2, 26, 0.065, 0, EdgeRule(stiffness=2.2), least_change=0.015),
+    1: Round(1, 26, 0.055, 0, EdgeRule(stiffness=3.0, residual_scale=3.0, jump_scale=0.3), 0.08),
 }
 # The field may still be voxels off here, so neither its jumps nor its residual say much yet.
-_ON_SMALL_COPIES = Round(3, 30, 0.3, 3, EdgeRule(jump_scale=2.0, distrust=0.0))
+_ON_SMALL_COPIES = Round(3, 20, 0.3, 3, EdgeRule(jump_scale=2.0, distrust=0.0))
 # The regulariser's weight for each voxel of an edge's face, over the noise of the data term's
 # force. More calms the field, and loses thin cracks that leave no dark sheet.
 _STRENGTH = 0.7
@@ -72,9 +74,9 @@ _STRENGTH = 0.7
 # waves more closely, and lets noise in and cracks smear.
 _BENDING = 3.5
 _LEAST_SPIKE = 0.005  # strain; a lower sheet in the slope may be noise, or a real wave
-_HOLD = 1e4  # ties a node to its place, far more firmly than any data term pulls
 _LEAST_JUMP, _FEWEST_JUMPS = 0.08, 12  # voxels, and nodes in a block, that call for single voxels
 _VOXEL_BLOCK, _VOXEL_HALO = 32, 2
+_MOST_VOXELS = 44**3  # in one solve; a flat crack fits in so many across two blocks
 _SAMPLE_BLOCK = (32, 64, 256)
 
 
@@ -102,7 +104,7 @@ class Finisher:
         """Improve a field on cells of the given edge.
 
         Faces of the grid that lie inside the domain are held, as their surroundings would do.
-        If `free` is given, only those nodes move.
+        If `free` is given, only those nodes move; on cells of two, those near bends and sheets.
         """
         pair, calibration = self.scaled_pair, self.calibration
         own_cell = cell // pair.step
@@ -112,25 +114,25 @@ class Finisher:
         strength = _STRENGTH * self.smoothness * calibration.force_noise / pair.step**2.5
         scatter = calibration.scatter[min(own_cell.bit_length() - 1, 3)] * own_cell**1.5
         bending = _BENDING / cell if plan.spike_width else 0.0
-        solver = Regulariser(node_shape(grid.box, cell), plan.tau, bending)
+        solver = Regulariser(node_shape(grid.box, cell), plan.tau, bending, plan.damping)
         solved = Grid(grid.box, cell, solver.field, solver.slope, solver.stress)
         grid.carry_to(solved)
         reset_faces(solved, self.sheets, grid.cell)
         if cell == 2:
             open_small_cracks(solved, self.sheets)
         start = solved.field.copy() if plan.least_change else None
-        anchor = np.where(self._held(solved, free), _HOLD, plan.damping).astype(np.float32)
-        anchor *= strength * cell**2 / plan.tau
         guidance = Guidance(solved, self.sheets, pair.sheet_reach)
+        if free is None and plan.least_change:
+            free = self._near_bends(grid, solved, plan.least_change) | guidance.beside
+        solver.set_mobile(self._mobile(solved, free))
         for index in range(plan.passes):
             if cell == BAND_CELL and index == plan.passes - 1:
                 candidates = solved.inside(pair.specimen) & ~guidance.beside
                 guidance.bands = find_bands(solved, candidates, self.least_jump)
                 remove_steps(solved, guidance.bands)
             with phase(index / plan.passes, (index + 0.7) / plan.passes):
-                gather_data_term(pair, solver.field, cell, grid.box, solver.sums)
-            guidance.weigh(solver.sums)
-            solver.sums[TENSOR][:3] += anchor
+                gather_data_term(pair, solver.field, cell, grid.box, solver.sums, free)
+            guidance.weigh(solver.sums, solver.trust)
             weight = 1 / (strength * cell**2)
             solver.solve(weight, scatter, plan.edges, plan.iterations, guidance.set_limits)
             if plan.spike_width:
@@ -139,13 +141,23 @@ class Finisher:
             _undo_small_changes(solved.field, start, plan.least_change)
         return solved
 
-    def _held(self, grid: Grid, free: np.ndarray | None) -> np.ndarray:
-        held = np.zeros(grid.field.shape[1:], bool) if free is None else ~free
+    def _near_bends(self, coarse: Grid, fine: Grid, least: float) -> np.ndarray:
+        """Return the fine nodes within a coarse cell of where the coarse field is not straight.
+
+        What larger cells cannot follow, a jump or a short wave, still bends their field.
+        """
+        bends = widened(coarse.bends(least) & coarse.inside(self.pair.specimen), 1)
+        return resample(bends, 0, fine.cell / coarse.cell, fine.field.shape[1:]) == 1
+
+    def _mobile(self, grid: Grid, free: np.ndarray | None) -> np.ndarray:
+        mobile = np.ones(grid.field.shape[1:], bool) if free is None else free.copy()
         for axis in range(3):
-            faces = np.moveaxis(held, axis, 0)
-            faces[0] |= grid.box.start[axis] > self.domain.start[axis]
-            faces[-1] |= grid.box.stop[axis] < self.domain.stop[axis]
-        return held
+            faces = mobile.swapaxes(0, axis)
+            if grid.box.start[axis] > self.domain.start[axis]:
+                faces[0] = False
+            if grid.box.stop[axis] < self.domain.stop[axis]:
+                faces[-1] = False
+        return mobile
 
     def recalibrated(self, grid: Grid) -> "Finisher":
         """Measure the noise again, now that less of the residual is misalignment."""
@@ -194,32 +206,49 @@ class Finisher:
 
         def sharpen(block: Box) -> None:
             around = grid.crop(block.grown(_VOXEL_HALO + 2))
-            zone = self._near_jumps(around)
-            nodes = np.argwhere(zone[around.nodes(whole_cells(block, 2)).slices])
-            if not len(nodes):
+            zone = around.jumps(_LEAST_JUMP) & around.inside(self.pair.specimen)
+            cores = _boxes_of_jumps(around, zone, block)
+            if not cores:
                 return
-            core = Box.around(nodes + block.sampled(2).start).grown(1).scaled(2).overlap(block)
-            near = around.crop(core.grown(_VOXEL_HALO))
-            free = resample(zone[around.nodes(near.box).slices], 0, 0.5, node_shape(near.box, 1))
-            with silenced():
-                solved = self.relax(near, 1, free > 0)
-            field[:, *core.within(wanted).slices] = solved.sample(core, 1)
+            reach = _VOXEL_HALO + math.ceil(self.pair.sheet_reach) + 4
+            local = replace(self, sheets=self.sheets.within(block.grown(reach)))
+            for core in cores:
+                near = around.crop(core.grown(_VOXEL_HALO))
+                shape = node_shape(near.box, 1)
+                free = resample(zone[around.nodes(near.box).slices], 0, 0.5, shape) > 0
+                with silenced():
+                    solved = local.relax(near, 1, free)
+                field[:, *core.within(wanted).slices] = solved.field[
+                    :, *core.within(near.box).slices
+                ]
 
         each(sample, wanted.split([max(edge // step, 8) for edge in _SAMPLE_BLOCK]))
         if solve_voxels:
-            each(sharpen, wanted.split(_VOXEL_BLOCK), reporting=True)
+            each(sharpen, wanted.split(2 * _VOXEL_BLOCK), reporting=True)
         return field, mask
 
-    def _near_jumps(self, grid: Grid) -> np.ndarray:
-        """Return the nodes beside the jumps in the specimen; none if they are a mere few."""
 
-        zone = grid.jumps(_LEAST_JUMP) & grid.inside(self.pair.specimen)
-        return zone & (zone.sum() >= _FEWEST_JUMPS)
+def _boxes_of_jumps(grid: Grid, zone: np.ndarray, block: Box) -> list[Box]:
+    """Return small boxes of voxels that hold the block's part of `zone`, less a few stray nodes."""
+    if np.count_nonzero(zone[grid.nodes(grid.crop(block.grown(4)).box).slices]) < _FEWEST_JUMPS:
+        return []
+    cells = whole_cells(block, 2)
+    nodes = bounds_of(zone[grid.nodes(cells).slices])
+    if 0 in nodes.shape:
+        return []
+    core = shifted(nodes.grown(1).scaled(2), cells.start).overlap(block)
+    if math.prod(core.grown(_VOXEL_HALO).shape) <= _MOST_VOXELS:
+        return [core]
+    return [box for part in block.split(_VOXEL_BLOCK) for box in _boxes_of_jumps(grid, zone, part)]
 
 
 def _undo_small_changes(field: np.ndarray, start: np.ndarray, least: float) -> None:
     """Put back the nodes that moved by under `least`, and partly those under three times that."""
-    for planes in Box.whole(start.shape[1:]).split((8, *start.shape[2:])):
+
+    def undo(planes: Box) -> None:
         change = field[:, *planes.slices] - start[:, *planes.slices]
-        size = np.sqrt(np.einsum("c...,c...->...", change, change)) / least
-        field[:, *planes.slices] -= change * np.clip(1.5 - size / 2, 0, 1)
+        if change.any():
+            size = np.sqrt(np.einsum("c...,c...->...", change, change)) / least
+            field[:, *planes.slices] -= change * np.clip(1.5 - size / 2, 0, 1)
+
+    each(undo, Box.whole(start.shape[1:]).split((8, *start.shape[2:])))

@@ -58,9 +58,11 @@ def place_gaps(pair: ScanPair, grid: Grid, sheets: DarkSheets) -> DarkSheets:
 def reset_faces(grid: Grid, sheets: DarkSheets, coarser_cell: int) -> None:
     """Undo the ramp that interpolation from a coarser grid, or a first field, has left at gaps."""
     gaps = sheets.selected((sheets.width > _GAPING) & (sheets.opening != 0))
+    if not len(gaps.width):
+        return
     ramp = _RAMP_CELLS * coarser_cell
     _, nearest = nearest_points(gaps, grid, ramp)
-    nodes: Any = np.nonzero(nearest >= 0)
+    nodes: Any = np.unravel_index(np.flatnonzero(nearest >= 0), nearest.shape)
     if not len(nodes[0]):
         return
     voxels = np.transpose(nodes) * grid.cell + grid.box.start
@@ -68,6 +70,6 @@ def reset_faces(grid: Grid, sheets: DarkSheets, coarser_cell: int) -> None:
     heights = ((voxels - gaps.position[nearest[nodes]]) * normals).sum(axis=1, keepdims=True)
     back = (np.copysign(ramp, heights) - heights) * normals / grid.cell
     behind = np.transpose(nodes) + back
-    slopes = np.stack([linear_at(slope, behind.T) for slope in grid.slope])
+    slopes = linear_at(grid.slope, behind.T)
     grid.field[:, *nodes] = linear_at(grid.field, behind.T) - np.einsum("acn,na->cn", slopes, back)
     grid.slope[..., *nodes] = slopes

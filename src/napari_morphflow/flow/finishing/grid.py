@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from napari_morphflow.core.blocks import Box, Shape, read_box
-from napari_morphflow.core.parallel import each
-from napari_morphflow.core.sampling import linear_at
+from napari_morphflow.core.parallel import each, kernel
+from napari_morphflow.core.sampling import for_kernel, linear_at
 from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.multiscale.filters import resample
@@ -24,7 +24,11 @@ def whole_cells(box: Box, cell: int) -> Box:
 
 def differences(values: np.ndarray, axis: int) -> np.ndarray:
     """Return the step from each node to the next, with the last one repeated."""
-    return np.pad(np.diff(values, axis=axis), [(0, int(a == axis)) for a in range(3)], "edge")
+    steps = np.empty(values.shape, values.dtype)
+    along, out = values.swapaxes(0, axis), steps.swapaxes(0, axis)
+    np.subtract(along[1:], along[:-1], out=out[:-1])
+    out[-1] = out[-2]
+    return steps
 
 
 @dataclass(frozen=True)
@@ -92,27 +96,33 @@ class Grid:
         """Fill in a grid on the same box, with the same cells or smaller ones."""
         ratio, shape = finer.cell / self.cell, finer.field.shape[1:]
 
-        def carry(index: tuple[int, int]) -> None:
-            axis, component = index
+        def carry(axis: int, component: int) -> None:
             # An edge's value lies half a cell past its node.
-            first = np.eye(3)[axis] * (ratio - 1) / 2
-            finer.slope[index] = resample(self.slope[index] * ratio, first, ratio, shape)
-            finer.stress[index] = resample(self.stress[index], first, ratio, shape)
+            first = [(ratio - 1) / 2 * (axis == other) for other in range(3)]
+            index = axis, component
+            resample(self.slope[index] * ratio, first, ratio, shape, finer.slope[index])
+            resample(self.stress[index], first, ratio, shape, finer.stress[index])
             if axis == 0:
-                finer.field[component] = resample(self.field[component], 0, ratio, shape)
+                resample(self.field[component], 0, ratio, shape, finer.field[component])
 
-        each(carry, np.ndindex(3, 3))
+        each(lambda index: carry(*divmod(index, 3)), range(9))
 
     def jumps(self, least: float) -> np.ndarray:
         """Return the nodes at both ends of the edges along which the field jumps by `least`."""
-        ends = np.zeros(self.field.shape[1:], bool)
-        for axis in range(3):
-            before = (slice(None),) * axis + (slice(-1),)
-            jump = np.diff(self.field, axis=axis + 1) - self.slope[axis][:, *before]
-            edges = np.einsum("c...,c...->...", jump, jump) > least**2
-            ends[before] |= edges
-            ends[*before[:-1], 1:] |= edges
-        return ends
+        return _jumps(for_kernel(self.field), for_kernel(self.slope), least)
+
+    def bends(self, least: float) -> np.ndarray:
+        """Return the nodes that lie over `least` off the middle between two neighbours."""
+
+        def along(axis: int) -> np.ndarray:
+            off = np.diff(self.field, 2, axis + 1)
+            bent = np.zeros(self.field.shape[1:], bool)
+            inner = (slice(None),) * axis + (slice(1, -1),)
+            bent[inner] = np.einsum("c...,c...->...", off, off) > (2 * least) ** 2
+            return bent
+
+        z, y, x = each(along, range(3))
+        return z | y | x
 
     def sample(self, box: Box, step: int) -> np.ndarray:
         """Return the field at the samples of `box`, where sample i lies at voxel i * step."""
@@ -120,3 +130,23 @@ class Grid:
         near = self.crop(voxels)
         first = np.subtract(voxels.start, near.box.start) / self.cell
         return resample(near.field, first, step / self.cell, box.shape)
+
+
+@kernel
+def _jumps(field: np.ndarray, slope: np.ndarray, least: float) -> np.ndarray:
+    """Mark both ends of each edge with |Δu - w| > least."""
+    _, depth, rows, columns = field.shape
+    ends, square = np.zeros((depth, rows, columns), np.bool_), np.empty(columns, np.float32)
+    for axis in range(3):
+        dz, dy, dx = int(axis == 0), int(axis == 1), int(axis == 2)
+        for z in range(depth - dz):
+            for y in range(rows - dy):
+                square[:] = 0
+                for c in range(3):
+                    for x in range(columns - dx):
+                        ahead = field[c, np.uintp(z + dz), np.uintp(y + dy), np.uintp(x + dx)]
+                        square[x] += (ahead - field[c, z, y, x] - slope[axis, c, z, y, x]) ** 2
+                for x in range(columns - dx):
+                    if square[x] > least**2:
+                        ends[z, y, x] = ends[z + dz, y + dy, x + dx] = True
+    return ends

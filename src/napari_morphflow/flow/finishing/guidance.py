@@ -29,28 +29,28 @@ class Guidance:
         cell = grid.cell
         # Larger cells cannot hold the motion around a small crack.
         cutting = sheets.selected(np.isnan(sheets.opening) | ((sheets.opening > 0) & (cell <= 2)))
-        self._cut = np.nonzero(cut_edges(cutting, grid))
+        self._cut = cut_edges(cutting, grid)
         distance, _ = nearest_points(sheets, grid, reach + cell)
         self.beside = np.isfinite(distance)
         # The flanks of a dark sheet pull both faces away from it.
         clear = (distance[self.beside] + (cell - reach) / 2) / (reach / 2 + cell)
         self._trust = np.clip(clear, _LEAST_TRUST, 1) ** 2
-        # A cut cell ramps where the material jumps, which drives the nodes at its ends apart.
-        ends = np.zeros(self.beside.shape, bool)
-        axis, *node = self._cut
-        ends[*node] = ends[
-            *np.minimum(node + np.eye(3, dtype=int)[:, axis], np.subtract(ends.shape, 1)[:, None])
-        ] = True
         if cell > 2:
+            # A cut cell ramps where the material jumps, which drives the nodes at its ends apart.
+            ends = np.zeros(self.beside.shape, bool)
+            axis, *node = self._cut
+            ahead = node + np.eye(3, dtype=int)[:, axis]
+            ends[*node] = ends[*np.minimum(ahead, np.subtract(ends.shape, 1)[:, None])] = True
             self._trust *= np.where(ends[self.beside], _CUT_TRUST, 1).astype(np.float32)
         self.bands: np.ndarray | None = None
 
-    def weigh(self, sums: np.ndarray) -> None:
-        """Change the data term in place."""
-        sums[:RESIDUAL, self.beside] *= self._trust
+    def weigh(self, sums: np.ndarray, trust: np.ndarray) -> None:
+        """Change the data term, and the factor on it at each node, in place."""
+        trust[self.beside] = self._trust
         sums[RESIDUAL][self.beside] = 0  # The sheet explains it, so no other edge need give way.
         if self.bands is not None:
-            sums[:RESIDUAL] *= 1 + (_BAND_WEIGHT - 1) * self.bands
+            trust[~self.beside] = 1
+            trust *= 1 + (_BAND_WEIGHT - 1) * self.bands
 
     def set_limits(self, limits: np.ndarray) -> None:
         """Change the (axis, z, y, x) limits of the edges in place."""

@@ -1,15 +1,17 @@
 """Two scans, made comparable: aligned, equally sharp, on one grey scale, and free of rings."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Box
-from napari_morphflow.core.parallel import each
+from napari_morphflow.core.blocks import Box, Shape
+from napari_morphflow.core.parallel import each, kernel
+from napari_morphflow.core.sampling import for_kernel
 from napari_morphflow.flow.preparation.scanner import Scanner, blur_taps
 from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.flow.scan_window import ScanWindow
-from napari_morphflow.flow.warp import reached, warp_block
+from napari_morphflow.flow.warp import padded, reached, warp_block
 from napari_morphflow.multiscale.filters import SPLINE_TAPS, correlate, resample
 
 UNMATCHED = np.array([1, 0], np.float32).reshape(2, 1, 1, 1)  # a gain and an offset
@@ -54,7 +56,7 @@ class ScanPair:
         reference, warped = self.aligned(field, cell, box)
         if self.scanner.axis is not None:
             same = replace(self, deformed=self.reference, greys=UNMATCHED)
-            unloaded = same._warped(field, cell, box, self._blurs()[0])
+            unloaded = same._warped(field, cell, box, self._blurs[0], ~np.isnan(warped))
             start = box.grown(1).start
             self.scanner.axis.remove_rings(reference, warped, unloaded, start, self.step)
         return reference, warped
@@ -66,36 +68,37 @@ class ScanPair:
         are in this pair's voxels. Rows are padded to whole vectors, and a few more. The warped
         scan is NaN outside the specimen, and where either scan has no value.
         """
-        own_taps, other_taps = self._blurs()
-        warped, rim = self._warped(field, cell, box, other_taps), box.grown(1)
-        padded = Box(rim.start, (*rim.stop[:2], rim.start[2] + warped.shape[2]))
-        own_taps = np.convolve(own_taps, SPLINE_TAPS)  # as the warp smooths the deformed scan
-        reference = correlate(self.reference.read(padded.grown(len(own_taps) // 2)), own_taps)
-        usable = self._within_faces(self.reference).overlap(rim).within(rim)
-        for axis, (low, high) in enumerate(zip(*usable, strict=True)):
-            planes = np.moveaxis(warped, axis, 0)
-            planes[:low] = planes[high:] = np.nan
-        inside = self.specimen.inside(padded, self.step)
-        if not inside.all():
-            warped[~inside] = np.nan
-        return reference, warped
+        rim = box.grown(1)
+        rows, usable = padded(rim), self._within_faces(self.reference).overlap(rim)
+        wanted, index = np.zeros(rows.shape, bool), usable.within(rim).slices
+        if 0 not in usable.shape:
+            wanted[index] = self.specimen.inside(usable, self.step)
+        _, other_taps, own_taps = self._blurs
+        reference = correlate(self.reference.read(rows.grown(len(own_taps) // 2)), own_taps)
+        return reference, self._warped(field, cell, box, other_taps, wanted)
 
-    def _warped(self, field: np.ndarray, cell: int, box: Box, taps: np.ndarray) -> np.ndarray:
-        first, ratio = np.subtract(box.start, cell), self.step / self.greys_step
-        greys = resample(self.greys, first * ratio, cell * ratio, field.shape[1:])
-        nodes = np.concatenate([field / np.float32(self.step), greys])
+    def _warped(
+        self, field: np.ndarray, cell: int, box: Box, taps: np.ndarray, wanted: np.ndarray
+    ) -> np.ndarray:
+        first, ratio = box.grown(cell).start, self.step / self.greys_step
+        nodes = np.empty((5, *field.shape[1:]), np.float32)
+        np.divide(field, self.step, out=nodes[:3])
+        resample(self.greys, [i * ratio for i in first], cell * ratio, field.shape[1:], nodes[3:])
         rim, reach = box.grown(1), len(taps) // 2
         valid = self._within_faces(self.deformed).overlap(self.deformed.box)
         source = reached(nodes, rim).overlap(valid.grown(2))
         if 0 in source.shape:
-            source = Box(self.deformed.start, self.deformed.start).grown(2)
+            return np.full(wanted.shape, np.nan, np.float32)
         block = self.deformed.read(source.grown(reach))
         block = correlate(block, taps) if reach else block
-        return warp_block(block, source.start, valid, nodes, first.tolist(), cell, rim)
+        return warp_block(block, source.start, valid, nodes, first, cell, rim, wanted)
 
-    def _blurs(self) -> list[np.ndarray]:
+    @cached_property
+    def _blurs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The taps for each scan; and for the reference with the smoothing that a warp adds."""
         softer = self.scanner.softer / self.step**2
-        return [blur_taps(self.blur**2 + max(side * softer, 0)) for side in (1, -1)]
+        own, other = (blur_taps(self.blur**2 + max(side * softer, 0)) for side in (1, -1))
+        return own, other, np.convolve(own, SPLINE_TAPS)
 
     def _within_faces(self, scan: ScanWindow) -> Box:
         """Leave out the values at the faces: smoothing made up what lies beyond them."""
@@ -108,16 +111,15 @@ class ScanPair:
 
         def check(block: Box) -> None:
             index = block.within(box).slices
+            part = field[:, *index]
+            seen = self.specimen.inside(block, step) & _lands_inside(
+                for_kernel(part), block.scaled(step).start, step, self.deformed.shape
+            )
             points = [axis * step for axis in np.ogrid[block.slices]]
-            moved = [
-                p.astype(np.float32) + u for p, u in zip(points, field[:, *index], strict=True)
-            ]
-            seen = self.specimen.inside(block, step)
-            for position, size in zip(moved, self.deformed.shape, strict=True):
-                seen = seen & (position >= -0.5) & (position <= size - 0.5)
             if self.reference.has_gaps:
                 seen &= self.reference.finite_at(points)
             if self.deformed.has_gaps:
+                moved = (p.astype(np.float32) + u for p, u in zip(points, part, strict=True))
                 seen &= self.deformed.finite_at([np.rint(p).astype(int) for p in moved])
             measured[index] = seen
 
@@ -136,3 +138,19 @@ class ScanPair:
         return replace(
             self, reference=self.reference.window(here), deformed=self.deformed.window(there)
         )
+
+
+@kernel
+def _lands_inside(field: np.ndarray, start: Shape, step: int, shape: Shape) -> np.ndarray:
+    """Return whether x + u lies in a voxel of `shape`, for samples from the voxel `start` on."""
+    inside = np.ones(field.shape[1:], np.bool_)
+    for axis in range(3):
+        low, high = np.float32(-0.5), np.float32(shape[axis] - 0.5)
+        along = np.float32(step if axis == 2 else 0)
+        for z in range(field.shape[1]):
+            for y in range(field.shape[2]):
+                first = np.float32(start[axis] + step * (z, y, 0)[axis])
+                for x in range(field.shape[3]):
+                    moved = first + along * np.float32(np.int32(x)) + field[axis, z, y, x]
+                    inside[z, y, x] &= (moved >= low) & (moved <= high)
+    return inside

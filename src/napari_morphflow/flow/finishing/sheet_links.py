@@ -19,28 +19,34 @@ _HALO_SHARE, _LARGEST_HALO = 0.25, 400  # of a neighbouring sheet's largest widt
 
 def linked_into_sheets(points: DarkSheets, clear: float) -> DarkSheets:
     """Number the sheets, and keep those on which enough points pass the significance `clear`."""
-    points = _without_smear(points)
-    first, second = _pairs(points, _LINK)
-    linked = _cosines(points, first, second) > _PARALLEL
-    shape = (len(points.width),) * 2
-    graph = sparse.csr_array((np.ones(linked.sum()), (first[linked], second[linked])), shape)
+    first, second = KDTree(points.position).query_pairs(_SMEAR, output_type="ndarray").T
+    cosines = np.abs(np.einsum("nc,nc->n", *(points.normal.take(i, 0) for i in (first, second))))
+    keep = _is_no_smear(points.width, first, second, cosines)
+    linked = keep[first] & keep[second] & (cosines > _PARALLEL)
+    first, second = first[linked], second[linked]
+    offsets = points.position.take(second, 0) - points.position.take(first, 0)
+    linked = np.einsum("nc,nc->n", offsets, offsets) <= _LINK**2
+    links = np.stack([first[linked], second[linked]])
+    graph = sparse.csr_array((np.ones(links.shape[1]), links), (len(keep),) * 2)
     sheet = connected_components(graph, directed=False)[1]
-    is_sheet = np.bincount(sheet, points.significance > clear) >= _LEAST_POINTS
-    points = points._replace(normal=_fitted_normals(points, graph))
-    return _without_halos(points._replace(number=sheet).selected(is_sheet[sheet]))
+    keep = (np.bincount(sheet, points.significance > clear) >= _LEAST_POINTS)[sheet]
+    links = (np.cumsum(keep) - 1)[links[:, keep[links[0]]]]
+    points = points._replace(number=sheet).selected(keep)
+    return _without_halos(points._replace(normal=_fitted_normals(points, links)))
 
 
-def _fitted_normals(points: DarkSheets, links: sparse.csr_array) -> np.ndarray:
+def _fitted_normals(points: DarkSheets, links: np.ndarray) -> np.ndarray:
     """Fit a plane through each point's neighbours. The Hessian's normal tilts near an edge."""
-    point, other = links.nonzero()
-    offsets = np.column_stack(
-        [points.position[other] - points.position[point], np.ones(len(point))]
-    )
-    sums = np.zeros((len(points.width), 4, 4))
-    for i, j in zip(*np.tril_indices(4), strict=True):
-        sums[:, i, j] = np.bincount(point, offsets[:, i] * offsets[:, j], len(sums))
-    count, total = sums[:, 3, 3] + 1, sums[:, 3, :3]
-    scatter = sums[:, :3, :3] - total[:, :, None] * total[:, None] / count[:, None, None]
+    length = len(points.width)
+
+    def at_both_ends(values: np.ndarray | None, sign: int = 1) -> np.ndarray:
+        return np.bincount(links[0], values, length) + sign * np.bincount(links[1], values, length)
+
+    offsets = [along[links[1]] - along[links[0]] for along in points.position.T.astype(float)]
+    count, totals = at_both_ends(None) + 1, [at_both_ends(along, -1) for along in offsets]
+    scatter = np.zeros((length, 3, 3))
+    for i, j in zip(*np.tril_indices(3), strict=True):
+        scatter[:, i, j] = at_both_ends(offsets[i] * offsets[j]) - totals[i] * totals[j] / count
     spreads, directions = np.linalg.eigh(scatter)
     normal = directions[:, :, 0].astype(np.float32)
     steep = np.abs(normal[np.arange(len(normal)), points.axis]) > _LEAST_SLANT
@@ -48,14 +54,14 @@ def _fitted_normals(points: DarkSheets, links: sparse.csr_array) -> np.ndarray:
     return np.where(is_plane[:, None], normal, points.normal)
 
 
-def _without_smear(points: DarkSheets) -> DarkSheets:
-    """Drop the points that the disc smears out around a crack's front."""
-    point, other = _pairs(points, _SMEAR)
-    ratio = points.width[point] / np.maximum(points.width[other], 1e-6)
-    askew = _cosines(points, point, other) < _ALIGNED
-    keep = points.width > 0
-    keep[point[(ratio < _SMEAR_SHARE) | (askew & (ratio < _ASKEW_SHARE))]] = False
-    return points.selected(keep)
+def _is_no_smear(
+    width: np.ndarray, first: np.ndarray, second: np.ndarray, cosines: np.ndarray
+) -> np.ndarray:
+    """Return False for the points that the disc smears out around a crack's front."""
+    share, keep = np.where(cosines < _ALIGNED, _ASKEW_SHARE, _SMEAR_SHARE), width > 0
+    for point, other in ((first, second), (second, first)):
+        keep[point[width[point] < share * width[other]]] = False
+    return keep
 
 
 def _without_halos(points: DarkSheets) -> DarkSheets:
@@ -72,13 +78,3 @@ def _without_halos(points: DarkSheets) -> DarkSheets:
     own, other = small.number[near["i"]], points.number[near["j"]]
     is_halo = (widths[own] < _HALO_SHARE * widths[other]) & (sizes[own] < 2 * sizes[other])
     return points.selected(~np.isin(points.number, own[is_halo]))
-
-
-def _pairs(points: DarkSheets, reach: float) -> np.ndarray:
-    """Return the (2, n) pairs of points within `reach` of each other, both ways round."""
-    pairs = KDTree(points.position).query_pairs(reach, output_type="ndarray").astype(np.int32)
-    return np.concatenate([pairs, pairs[:, ::-1]]).T
-
-
-def _cosines(points: DarkSheets, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return np.abs(np.einsum("nc,nc->n", points.normal[first], points.normal[second]))

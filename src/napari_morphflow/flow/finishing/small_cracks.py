@@ -106,12 +106,10 @@ def open_small_cracks(grid: Grid, sheets: DarkSheets) -> None:
             return near, np.zeros(1), np.zeros(1)
         lacking = np.mean(crack.opening) - _present_opening(grid, crack)
         moved = _dislocation(crack, near) * np.float32(max(lacking, 0) / np.mean(crack.width))
-        smooth = ~cut_edges(crack, near)[:, None]
-        return (
-            near,
-            moved,
-            smooth * np.array([[differences(u, k) for u in moved] for k in range(3)]),
-        )
+        slope = np.array([[differences(u, k) for u in moved] for k in range(3)])
+        axis, z, y, x = cut_edges(crack, near)
+        slope[axis, :, z, y, x] = 0
+        return near, moved, slope
 
     for near, moved, slope in each(motion, _groups(sheets.number, sheets.opening > 0)):
         near.field[...] += moved

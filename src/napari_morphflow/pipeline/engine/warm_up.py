@@ -20,6 +20,8 @@ from napari_morphflow.flow.finishing.calibration import calibrate
 from napari_morphflow.flow.finishing.finisher import Finisher
 from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
+from napari_morphflow.flow.finishing.sheet_filters import crests
+from napari_morphflow.flow.finishing.spikes import remove_spikes
 from napari_morphflow.flow.levels.median import cube_median
 from napari_morphflow.flow.levels.tvl1 import DUAL_STEPS, LevelSolver
 from napari_morphflow.flow.preparation.axis import find_axis
@@ -66,8 +68,10 @@ def _call_every_kernel() -> None:
     one = np.ones(1, np.float32)
     crack = DarkSheets.of(np.full((1, 3), 4), np.eye(3)[:1], one, one)._replace(opening=one)
     finisher = Finisher(pair, calibrate(pair, grid), 1.0, box, crack)
-    finisher.relax(finisher.relax(grid, 8), 2)
+    finisher.samples(finisher.relax(finisher.relax(grid, 8), 2), box, 1, solve_voxels=True)
+    remove_spikes(np.zeros((3, 3, *image.shape), np.float32), 3, 1.0)
     with_sheets(finisher, grid, 0.0)
+    crests(image, image, image > 0.5)
     diagnose(finisher, grid, 0.0, None)
     larger = np.pad(image, 2, "wrap")
     find_axis(larger, larger, np.ones(larger.shape, bool), Affine.still(), 1)
