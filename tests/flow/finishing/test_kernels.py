@@ -147,7 +147,7 @@ def test_finishing_iteration(shape, bending, monkeypatch):
         total, both = (x + difference(x, axis) / 2 for x in (residual, count))
         limit = np.maximum(1 / (1 + excess(total, both)), regulariser._LEAST_LIMIT)
         jump = np.linalg.norm(difference(start, axis) - w[k], axis=0)
-        limit *= np.where(both > 0, 1, regulariser._LIMIT_IN_AIR) * exists(shape, axis)
+        limit *= np.where(both > 0, 1, rule.in_air) * exists(shape, axis)
         limits.append(rule.stiffness * limit / np.sqrt(1 + jump / rule.jump_scale))
     tau, sigma, tau_w, sigma_q, _ = solver.steps
     share = 1 / (1 + rule.distrust * excess(residual, count))

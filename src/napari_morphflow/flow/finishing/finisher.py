@@ -58,15 +58,19 @@ class Round(NamedTuple):
 
 COARSEST_CELL = 8
 HALOS = {8: 48, 4: 40, 2: 16}  # voxels around a block that its solve on such cells needs
+# A coarse field may still carry a corner out of the scan, and only its neighbours bring it back.
+_IN_AIR_AT_FIRST = 0.3
 # Noise moves a small cell more easily than a large one, so its edges must be stiffer.
 _ROUNDS = {
-    8: Round(1, 56, 0.07, 3, EdgeRule()),
+    8: Round(1, 56, 0.07, 3, EdgeRule(in_air=_IN_AIR_AT_FIRST)),
     4: Round(3, 33, 0.037, 4, EdgeRule()),
     2: Round(2, 26, 0.065, 0, EdgeRule(stiffness=2.2), least_change=0.015),
     1: Round(1, 26, 0.055, 0, EdgeRule(stiffness=3.0, residual_scale=3.0, jump_scale=0.3), 0.08),
 }
 # The field may still be voxels off here, so neither its jumps nor its residual say much yet.
-_ON_SMALL_COPIES = Round(3, 20, 0.3, 3, EdgeRule(jump_scale=2.0, distrust=0.0))
+_ON_SMALL_COPIES = Round(
+    3, 20, 0.3, 3, EdgeRule(jump_scale=2.0, distrust=0.0, in_air=_IN_AIR_AT_FIRST)
+)
 # The regulariser's weight for each voxel of an edge's face, over the noise of the data term's
 # force. More calms the field, and loses thin cracks that leave no dark sheet.
 _STRENGTH = 0.7

@@ -36,7 +36,6 @@ _CALMING = 12  # iterations over which it falls at the end
 _CHUNK = 512  # nodes whose channels stay in the cache from the dual to the primal step
 _QUIET = 1.5  # standard deviations of the residual that are no sign of a crack; less lets noise in
 _LEAST_LIMIT = 0.05  # the share of an edge's limit that no residual takes away
-_LIMIT_IN_AIR = 0.3  # the share between nodes without data; more would tie a notch's faces together
 _SLOPE_SCALE = 0.2  # how far the slope moves in an iteration, against the field; more smears jumps
 
 
@@ -210,7 +209,7 @@ def _sweep(
 @inlined
 def _excess(total: Any, count: Any, rule: np.ndarray) -> Any:
     """Return how far a summed residual stands out, in the terms of `EdgeRule`."""
-    _, residual_scale, _, _, scatter = rule
+    _, residual_scale, _, _, _, scatter = rule
     excess = sqrt(total * total / (count + 1e-6)) / scatter - _QUIET
     return where_less(excess, 0.0, 0.0, excess) / residual_scale
 
@@ -273,7 +272,7 @@ def _set_limits(
     `rule` holds its numbers, and then the scatter.
     """
     n = state.shape[1]
-    stiffness, _, jump_scale, _, _ = rule
+    stiffness, _, jump_scale, _, in_air, _ = rule
     for i in range(start, stop, WIDTH):
         if _sleeps(awake, i):
             continue
@@ -289,7 +288,7 @@ def _set_limits(
             limit = 1.0 / (1.0 + _excess(total * 0.5, count * 0.5, rule))
             limit = where_less(limit, _LEAST_LIMIT, _LEAST_LIMIT, limit)
             limit = limit / sqrt(1.0 + sqrt(square) / jump_scale)
-            limit *= where_less(0.0, count, stiffness, stiffness * _LIMIT_IN_AIR)
+            limit *= where_less(0.0, count, stiffness, stiffness * in_air)
             store(state, (_LIMIT + k) * n + i, limit)
 
 
@@ -316,12 +315,15 @@ class EdgeRule(NamedTuple):
         residual_scale: A residual this many standard deviations above `_QUIET` halves it.
         jump_scale: A jump of three times this many voxels halves it too.
         distrust: How much that residual also lowers the data term, which a dark sheet biases.
+        in_air: The share of the limit between nodes without data. More lets the air drag on the
+            surface, where it ties the faces of cracks and notches together.
     """
 
     stiffness: float = 1.0
     residual_scale: float = 2.0
     jump_scale: float = 0.07
     distrust: float = 1.0
+    in_air: float = 0.1
 
 
 class Regulariser:
