@@ -24,6 +24,7 @@ _CROWDED = (
 _SHRINKAGE = 0.3  # of the thinnest crack that shows: what the regulariser takes from a jump
 _NORMAL_ERROR = 0.1  # radians, by which a point's normal turns sliding into opening
 _DARKNESS_ERROR = 0.15  # of an opening that is read from the darkness alone
+_RING_LOSS = 0.2  # of the darkness of a sheet across the scanner's axis, which goes with the rings
 
 
 def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, spread: Spread) -> Jumps:
@@ -66,7 +67,9 @@ def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, spread: Spread) -
     confirmed = ~np.isnan(by_jump) & as_a_whole[sheets.number] & (in_patch | is_fitted)
 
     sliding = np.linalg.norm(jump - by_jump[:, None] * normal, axis=1)
-    opening, error = _combined(by_darkness, by_jump, jump_error, sliding)
+    across = 0.0 if diagnosis.axis is None else normal[:, diagnosis.axis[0]] ** 2
+    dark_error = np.maximum(np.hypot(_DARKNESS_ERROR, _RING_LOSS * across) * by_darkness, 1e-3)
+    opening, error = _combined(by_darkness, dark_error, by_jump, jump_error, sliding)
     opening = np.where(is_fitted, sheets.opening, opening)
     error = np.where(is_fitted, sheets.error, error)
     jump += (opening - by_jump)[:, None] * normal
@@ -87,10 +90,13 @@ def _dark_opening(sheets: DarkSheets, by_jump: np.ndarray, jump_error: np.ndarra
 
 
 def _combined(
-    by_darkness: np.ndarray, by_jump: np.ndarray, jump_error: np.ndarray, sliding: np.ndarray
+    by_darkness: np.ndarray,
+    dark_error: np.ndarray,
+    by_jump: np.ndarray,
+    jump_error: np.ndarray,
+    sliding: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the opening and its standard error, weighing each witness by its inverse variance."""
-    dark_error = np.maximum(_DARKNESS_ERROR * by_darkness, 1e-3)
     share = 1 / (1 + (dark_error / np.hypot(jump_error, _NORMAL_ERROR * sliding)) ** 2)
     error = np.hypot(share * dark_error, (1 - share) * np.minimum(jump_error, 1e3))
     return by_jump + share * (by_darkness - by_jump), error
