@@ -13,6 +13,7 @@ from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.monitor import check_cancelled, report, silenced
+from napari_morphflow.core.parallel import each
 from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.levels.median import axis_medians, cube_median
 from napari_morphflow.flow.levels.pieces import Matcher
@@ -91,14 +92,14 @@ def descend(
     for level in filter(pyramid.has, levels):
         report(2.0 ** (levels[-1] - level - 1))
         step, above = 2 ** (level // 3), level % 3
-        first, second = (pyramid.between(image, above) for image in images[level - above])
+        first, second = each(partial(pyramid.between, steps=above), images[level - above])
         inside = specimen.inside(Box.whole(first.shape), step)
         if level != levels[0]:
             rest = _pass_on(rest, level, first.shape, pyramid, settings.stabilise)
         trend, lattice = uniform.sample(first.shape, step), lattice_of(level, pyramid.long_axis)
         solver = LevelSolver(first.shape, lattice, settings.dual_step)
         if flux is not None:
-            solver.set_flux(_pass_on(each, level, first.shape, pyramid, True) for each in flux)
+            solver.set_flux(_pass_on(part, level, first.shape, pyramid, True) for part in flux)
             flux = None
         rest /= step
         _solve_level(solver, first, second, inside, trend / step, rest, lattice, settings, level)
@@ -150,7 +151,7 @@ def _pass_on(
         coarse, field = field, np.zeros((3, *shape), np.float32)
         field[:, ::2, ::2, ::2] = coarse
     operators = (("mean",) * 3 if unbiased else pyramid.operators)[: level % 3 + 1]
-    return np.stack([fill(component, operators, pyramid.long_axis) for component in field])
+    return np.stack(each(lambda component: fill(component, operators, pyramid.long_axis), field))
 
 
 def _solve_level(
@@ -209,8 +210,8 @@ def _warper(
     if settings.by_authors:
         return partial(warp_linearly, np.stack(images))
     if not settings.stabilise:
-        images = [_interpolating(each) for each in images]
-    return lambda field: [warp(each, field) for each in images]
+        images = [_interpolating(image) for image in images]
+    return lambda field: [warp(image, field) for image in images]
 
 
 def _filter(field: np.ndarray, lattice: Lattice) -> None:

@@ -45,10 +45,8 @@ def find_axis(
             if score < _SIGNIFICANT:
                 break
             # A ribbed bar is round too, but it matches better where the specimen has moved.
-            shared, error, _ = _beyond_chance(still, np.array(centre))
-            shared_if_moved = _beyond_chance(_layers(*images, direction, moved), np.array(centre))[
-                0
-            ]
+            shared, error = _beyond_chance(still, centre)
+            shared_if_moved, _ = _beyond_chance(_layers(*images, direction, moved), centre)
             if shared_if_moved < shared + _MOVED * error:
                 return score, Axis(direction, (centre[0] * step, centre[1] * step))
         return 0.0, Axis(direction, (0.0, 0.0))
@@ -135,15 +133,18 @@ def _centres(layers: np.ndarray) -> list[tuple[float, tuple[float, ...]]]:
     # Rings show in single pixels. The edge of a shadow is broad, and there the texture hides it.
     broad = max(max(layers.shape[1:3]) // _BROAD_PIXELS, 2)
     starts = [_where_gradients_point(layers, pixels) for pixels in (1, broad)]
+    middle = (np.array(layers.shape[1:3]) - 1) / 2
+    usual, usual_error = _by_chance(layers, middle)
     found: list[tuple[float, tuple[float, ...]]] = []
-    for start in *starts, (np.array(layers.shape[1:3]) - 1) / 2:
+    for start in *starts, middle:
         if any(np.abs(start - centre).max() <= 1 for _, centre in found):
             continue
-        beyond, _, error = _beyond_chance(layers, start)
-        if not beyond > _SIGNIFICANT / 4 * error:
-            continue
         best, centre = shared(start)
-        chance = best - beyond
+        if not best - usual > _SIGNIFICANT / 4 * usual_error:
+            continue
+        chance, error = (usual, usual_error) if start is middle else _by_chance(layers, start)
+        if not best - chance > _SIGNIFICANT / 4 * error:
+            continue
         for stride in (4.0, 2.0, 1.0, 0.5, 0.25, 0.125):
             while (trial := max(map(shared, centre + stride * _COMPASS)))[0] > best:
                 best, centre = trial
@@ -151,15 +152,19 @@ def _centres(layers: np.ndarray) -> list[tuple[float, tuple[float, ...]]]:
     return found
 
 
-def _beyond_chance(layers: np.ndarray, centre: np.ndarray) -> tuple[float, float, float]:
-    """Return how much more is shared around `centre` than around wrong ones, and both errors.
+def _by_chance(layers: np.ndarray, centre: np.ndarray) -> tuple[float, float]:
+    """Return what is shared around wrong centres near this one, and its standard error.
 
     Layers of the specimen, and texture that has hardly moved, are shared around any centre.
     """
     wrong = centre + max(layers.shape[1:3]) / 3 * _COMPASS
-    chance, chance_error = np.mean([_shared_on_circles(layers, *c) for c in wrong], axis=0)
+    chance, error = np.mean([_shared_on_circles(layers, *c) for c in wrong], axis=0)
+    return chance, error
+
+
+def _beyond_chance(layers: np.ndarray, centre: tuple[float, ...]) -> tuple[float, float]:
     shared, error = _shared_on_circles(layers, *centre)
-    return shared - chance, error, chance_error
+    return shared - _by_chance(layers, np.array(centre))[0], error
 
 
 def _where_gradients_point(layers: np.ndarray, pixels: int) -> np.ndarray:

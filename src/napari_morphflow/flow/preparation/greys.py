@@ -19,6 +19,7 @@ from napari_morphflow.multiscale.filters import SPLINE_TAPS, resample, smooth
 from napari_morphflow.multiscale.pyramid import GAUSSIAN
 
 _WINDOW_NODES = 60  # over which neighbouring windows share their noise
+_WINDOW_SAMPLES = 500  # over which a window averages; a smaller change than that leaves is noise
 # The prior that a window has not moved, against the mean evidence. Without it the surface, which
 # tells the gain best, would count for nothing; at 1, the greys begin to hide a dilation.
 _MOTION_PRIOR = 0.2
@@ -28,8 +29,11 @@ _OUTLIER = 2.5  # a residual of this many standard deviations has half the weigh
 _OFFSET_PRIOR, _GAIN_PRIOR = 0.3, 20.0
 
 
-def _overall_match(samples: list[np.ndarray]) -> tuple[float, float]:
-    """Return the one gain and offset that match the quantiles of two samples."""
+def overall_match(reference: np.ndarray, warped: np.ndarray) -> tuple[float, float]:
+    """Return the one gain and offset that match the quantiles of two aligned images."""
+    samples = thinned(reference, warped), thinned(warped, reference)
+    if samples[0].size < 8:
+        return 1.0, 0.0
     first, second = (quantiles(sample, 0.1, 0.5, 0.9) for sample in samples)
     ranges = first[2] - first[0], second[2] - second[0]
     if min(ranges) <= 0:
@@ -43,85 +47,87 @@ def match_greys(
     warped: np.ndarray,
     coarsening: int,
     rounds: int = 1,
-    gradients: tuple[np.ndarray, np.ndarray] | None = None,
+    slopes: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return a smooth gain and offset for which reference ≈ gain * warped + offset.
 
     They come stacked, on a grid that is coarser by `coarsening`. NaN and outliers, such as a new
-    crack, are left out. Each round takes back more of what the smoothing lost. Images that were
-    thinned out need their `gradients` from before that.
+    crack, are left out. Each round takes back more of what the smoothing lost, until that is only
+    noise. Images that were thinned out need the `slopes` of their mean from before that, which are
+    then overwritten.
     """
     greys = np.empty((2, *reference[::coarsening, ::coarsening, ::coarsening].shape), np.float32)
-    samples = [thinned(reference, warped), thinned(warped, reference)]
-    greys[0], greys[1] = _overall_match(samples) if samples[0].size >= 8 else (1, 0)
-    if samples[0].size < 8 or min(reference.shape) < 2:
+    greys[0], greys[1] = gain, _ = overall_match(reference, warped)
+    sample = thinned(reference, warped)
+    if sample.size < 8 or min(reference.shape) < 2:
         return greys
-    centre, unit = float(samples[0].mean()), float(samples[0].std()) or 1.0
-    weight = None
-    for _ in range(rounds):
+    centre, unit = float(sample.mean()), float(sample.std()) or 1.0
+    if slopes is None:
+        slopes = np.array(np.gradient((reference + gain * warped) / 2), np.float32)
+    slopes /= unit
+    unknown = np.isnan(slopes.sum(axis=0) + reference + warped)
+    weight = (~unknown).astype(np.float32)
+    for count in range(rounds):
         check_cancelled()
-        terms = _terms(reference, warped, gradients, greys, coarsening, centre, unit)
+        mean, difference = _compared(reference, warped, greys, coarsening, centre, unit)
+        difference[unknown] = np.nan
         # Later rounds change little, so they go on from the weights that they find.
-        if weight is None:
-            weight = _reweighted(np.isfinite(terms[1]).astype(np.float32), terms[1], coarsening)
-        weight = _reweighted(weight, terms[1], coarsening)
-        moments = window_moments(terms[0], terms[1], terms[2:], weight, coarsening)
-        del terms
-        equations = _without_motion(moments)
-        del moments
+        for _ in range(1 if count else 2):
+            weight, noise = _reweighted(weight, difference, unknown, coarsening)
+        equations = _without_motion(window_moments(mean, difference, slopes, weight, coarsening))
+        del mean, difference
         brighter, stronger = _coarse_to_fine(equations, _cupping(equations))
+        a, b, c = equations[:3]
         # first - second = brighter + stronger * (first + second) / 2, solved for first.
         half = np.clip(stronger / 2, -1 / 3, 1 / 3)
         ratio = (1 + half) / (1 - half)
         greys[0] *= ratio
         greys[1] = centre + ratio * (greys[1] - centre) + unit * brighter / (1 - half)
+        change = (a * brighter + 2 * b * stronger) * brighter + c * stronger**2
+        if change.sum() < a.sum() * noise**2 / _WINDOW_SAMPLES:
+            break
     return greys
 
 
-def _terms(
+def _compared(
     reference: np.ndarray,
     warped: np.ndarray,
-    gradients: tuple[np.ndarray, np.ndarray] | None,
     greys: np.ndarray,
     coarsening: int,
     centre: float,
     unit: float,
 ) -> np.ndarray:
-    """Return the mean of the matched images, their difference, and the mean's three slopes.
+    """Return the mean of the matched images and their difference, from `centre` and in `unit`s.
 
     The difference is regressed on the mean of both images: on one of them alone, noise and
-    misalignment would shrink the gain. It is NaN wherever any of the five is.
+    misalignment would shrink the gain.
     """
-    terms = np.empty((5, *reference.shape), np.float32)
-    mean, difference, slopes = terms[0], terms[1], terms[2:]
-    gain, second = resample(greys, 0, 1 / coarsening, reference.shape)
-    second += np.multiply(gain, warped, out=mean)
-    np.subtract(reference, second, out=difference)
-    np.add(reference, second, out=mean)
+    both = resample(greys, 0, 1 / coarsening, reference.shape)
+    mean, difference = both  # They begin as the gain and the offset.
+    mean *= warped
+    mean += difference
+    np.subtract(reference, mean, out=difference)
+    mean += reference
     mean -= 2 * centre
-    if gradients is None:
-        slopes[...] = np.gradient(mean)
-    else:
-        np.multiply(gain, gradients[1], out=slopes)
-        slopes += gradients[0]
-    difference *= 2
-    terms *= 1 / (2 * unit)
-    difference[np.isnan(slopes.sum(axis=0, out=second))] = np.nan
-    return terms
+    mean /= 2 * unit
+    difference /= unit
+    return both
 
 
-def _reweighted(weight: np.ndarray, difference: np.ndarray, coarsening: int) -> np.ndarray:
-    """Return weights that leave out what differs from the weighted mean of its surroundings."""
-    unknown = np.isnan(difference)
+def _reweighted(
+    weight: np.ndarray, difference: np.ndarray, unknown: np.ndarray, coarsening: int
+) -> tuple[np.ndarray, float]:
+    """Return weights that leave out what differs from its surroundings, and the noise."""
     weighted = weight * difference
     weighted[unknown] = 0
     level = window_means(weighted, coarsening) / (window_means(weight, coarsening) + 1e-4)
     error = np.subtract(difference, resample(level, 0, 1 / coarsening, weight.shape), out=weighted)
-    _to_inlier_weights(error.reshape(-1), np.float32(_OUTLIER * robust_spread(error) + 1e-3))
+    noise = robust_spread(error)
+    _to_inlier_weights(error.reshape(-1), np.float32(_OUTLIER * noise + 1e-3))
     # The flanks of a crack are too faint to be outliers, but would still darken the mean.
     weight = smooth(error, SPLINE_TAPS)
     weight[unknown] = 0
-    return np.square(np.square(weight, out=weight), out=weight)
+    return np.square(np.square(weight, out=weight), out=weight), noise
 
 
 @kernel

@@ -42,8 +42,7 @@ def align(
     The images are sampled at every `step`th voxel. The fit is affine, so it takes in a uniform
     strain too.
     """
-    fixed = np.where(inside, smooth(_texture(reference), SPLINE_TAPS), np.nan)
-    moving = np.nan_to_num(_texture(deformed))
+    fixed, moving = _textures(reference, deformed, inside)
     search = _ShiftSearch(fixed, moving)
     best = _refine(fixed, moving, search.best_shift(guess).motion)
     if best.correlation < CONVINCING:
@@ -69,13 +68,12 @@ def better_of(
 
     Both are in voxels, and lie on the images, which are sampled at every `step`th voxel.
     """
-    fixed = np.where(inside, smooth(_texture(reference), SPLINE_TAPS), np.nan)
-    moving = np.nan_to_num(_texture(deformed))
-    # Both errors go through one smoothing, which is linear.
-    before, after = ((fixed - warp(moving, u / np.float32(step))) ** 2 for u in (guess, field))
-    after -= _CLEARLY_BETTER * before
-    after[np.isnan(after)] = 0
-    return np.where(smooth(after, gaussian_taps(2.0)) < 0, field, guess)
+    fixed, moving = _textures(reference, deformed, inside)
+    excess = np.square(fixed - warp(moving, field / np.float32(step)))
+    excess -= _CLEARLY_BETTER * np.square(fixed - warp(moving, guess / np.float32(step)))
+    del fixed, moving
+    excess[np.isnan(excess)] = 0
+    return np.where(smooth(excess, gaussian_taps(2.0)) < 0, field, guess)
 
 
 def _turns() -> np.ndarray:
@@ -83,13 +81,25 @@ def _turns() -> np.ndarray:
     return Rotation.from_rotvec(vectors[np.linalg.norm(vectors, axis=1) < _ANGLE_REACH]).as_matrix()
 
 
+def _textures(
+    reference: np.ndarray, deformed: np.ndarray, inside: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the reference's texture as a warp would smooth it, and the deformed scan's."""
+    fixed, moving = each(_texture, (reference, deformed))
+    fixed = smooth(fixed, SPLINE_TAPS)
+    fixed[~inside], moving[np.isnan(moving)] = np.nan, 0
+    return fixed, moving
+
+
 def _texture(image: np.ndarray) -> np.ndarray:
     """Remove shading, and tone the outline down: that of a cylinder fits at any rotation."""
     taps = gaussian_taps(1.5)
     detail = image - smooth(image, taps)
     detail /= np.nanmax(np.abs(detail), initial=0) + 1e-30
-    strength = np.sqrt(smooth(detail**2, taps))
-    return detail / np.maximum(strength, max(robust_spread(strength) / 1.4826, 1e-4))
+    strength = smooth(detail**2, taps)
+    np.sqrt(strength, out=strength)
+    detail /= np.maximum(strength, max(robust_spread(strength) / 1.4826, 1e-4), out=strength)
+    return detail
 
 
 class _ShiftSearch:
