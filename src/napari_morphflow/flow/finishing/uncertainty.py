@@ -30,6 +30,7 @@ _BEND_LENGTH = 3.8  # voxels: the cells miss a curved field by its curvature tim
 _BESIDE_CRACK = 0.05  # of its width up to a voxel, as the darkened greys there are not used
 _FLOOR = 0.008  # voxels; interpolation and the matching of greys leave this much
 _NO_MATCH = 0.35  # a correlation that the solver reaches by fitting noise alone
+_LEAST_STIFFNESS = 1e-3  # an eigenvalue of the tensor that stands for no texture
 _UNKNOWN = 2.0  # voxels: the error where there is no texture or no match
 
 
@@ -94,11 +95,20 @@ def _square_error(sums: np.ndarray, graininess: float) -> np.ndarray:
     shared_force -= _AT_BORDERS * graininess**3 * noise
     missed = np.maximum(shared_force, 0) / (np.abs(shared_stiffness) + 1e-6)
 
-    zz, yy, xx, zy, zx, yx = (smooth(channel, _NEAR) for channel in sums[_SHARED])
-    tensor = np.moveaxis(np.array([[zz, zy, zx], [zy, yy, yx], [zx, yx, xx]]), (0, 1), (-2, -1))
-    eigenvalues = np.maximum(np.linalg.eigvalsh(tensor), 1e-3)
-    random = noise * (eigenvalues**-2).sum(axis=-1) / _POOLED_BOXES
-    return random + _SMOOTHED_AWAY * missed
+    random = noise * _square_compliance(*(smooth(channel, _NEAR) for channel in sums[_SHARED]))
+    return random / _POOLED_BOXES + _SMOOTHED_AWAY * missed
+
+
+def _square_compliance(*tensor: np.ndarray) -> np.ndarray:
+    """Return |T⁻¹|², the sum of 1 / λ², or a very large number where some λ is not positive."""
+    zz, yy, xx, zy, zx, yx = tensor
+    diagonal = yy * xx - yx**2, zz * xx - zx**2, zz * yy - zy**2
+    others = zx * yx - zy * xx, zy * yx - zx * yy, zy * zx - zz * yx
+    determinant = zz * diagonal[0] + zy * others[0] + zx * others[1]
+    cofactors = np.sqrt(sum(c**2 for c in diagonal) + 2 * sum(c**2 for c in others))
+    is_firm = (zz > 0) & (diagonal[2] > 0) & (determinant > _LEAST_STIFFNESS * cofactors)
+    loose = np.full_like(zz, 1 / _LEAST_STIFFNESS)
+    return np.square(np.divide(cofactors, determinant, out=loose, where=is_firm))
 
 
 def _with_neighbours(vectors: np.ndarray) -> np.ndarray:
