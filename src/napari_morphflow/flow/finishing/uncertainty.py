@@ -6,17 +6,20 @@ So their scatter gives the random error, and what they share gives the motion th
 has smoothed away.
 """
 
+from typing import Any
+
 import numpy as np
 
 from napari_morphflow.core.blocks import Box
-from napari_morphflow.core.parallel import each, kernel
+from napari_morphflow.core.lanes import WIDTH, counting, load, store, where_less
+from napari_morphflow.core.parallel import each, inlined, kernel
 from napari_morphflow.core.sheets import SHEET_STEP, DarkSheets
 from napari_morphflow.flow.finishing.data_term import EDGE_ERROR, OUTLIER
 from napari_morphflow.flow.finishing.grid import Grid, differences
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.multiscale.filters import gaussian_taps, resample, smooth
 
-BOX = 8  # of the pair's voxels
+BOX = WIDTH  # of the pair's voxels: a row of a box is one vector
 _BLOCK = (32, 64, 128)
 # Channels: the tensor that both scans share, as zz, yy, xx, zy, zx, yx; F; the reference's |g|².
 _SHARED, _FORCE, _OWN, _CHANNELS = slice(0, 6), slice(6, 9), 9, 10
@@ -122,53 +125,55 @@ def _with_neighbours(vectors: np.ndarray) -> np.ndarray:
     return smooth(products, _AROUND)
 
 
+@inlined
+def _add_three(sums: np.ndarray, channel: int, size: Any, a: Any, b: Any, c: Any) -> None:
+    """Add to three channels, but not where `size` is NaN."""
+    at = channel * WIDTH
+    store(sums, at, load(sums, at) + where_less(size, np.inf, a, 0.0))
+    store(sums, at + WIDTH, load(sums, at + WIDTH) + where_less(size, np.inf, b, 0.0))
+    store(sums, at + 2 * WIDTH, load(sums, at + 2 * WIDTH) + where_less(size, np.inf, c, 0.0))
+
+
+@inlined
+def _add_voxels(
+    a: np.ndarray, b: np.ndarray, i: int, count: int, noise: float, sums: np.ndarray
+) -> None:
+    """Add the terms of up to WIDTH voxels, from the flat index `i` on, each to its own lane."""
+    line, plane = b.shape[2], b.shape[1] * b.shape[2]
+    scale, half = np.float32(1 / noise), np.float32(0.5 / noise)
+    r = where_less(counting(), count, (load(a, i) - load(b, i)) * scale, np.nan)
+    az = (load(a, i + plane) - load(a, i - plane)) * half
+    ay = (load(a, i + line) - load(a, i - line)) * half
+    ax = (load(a, i + 1) - load(a, i - 1)) * half
+    bz = (load(b, i + plane) - load(b, i - plane)) * half
+    by = (load(b, i + line) - load(b, i - line)) * half
+    bx = (load(b, i + 1) - load(b, i - 1)) * half
+    steep, dz, dy, dx = az * az + ay * ay + ax * ax, az - bz, ay - by, ax - bx
+    w = 1.0 / (1.0 + steep * EDGE_ERROR**2)
+    size = (r * r + dz * dz + dy * dy + dx * dx) * w * (1 / OUTLIER**2)
+    # Mismatch must show in the tensors, so only the force leaves outliers out.
+    pull, h = w * r * 0.5 / (1.0 + size * size), w * 0.5
+    _add_three(sums, 0, size, w * az * bz, w * ay * by, w * ax * bx)
+    _add_three(
+        sums, 3, size, h * (az * by + ay * bz), h * (az * bx + ax * bz), h * (ay * bx + ax * by)
+    )
+    _add_three(sums, 6, size, pull * (az + bz), pull * (ay + by), pull * (ax + bx))
+    store(sums, _OWN * WIDTH, load(sums, _OWN * WIDTH) + where_less(size, np.inf, w * steep, 0.0))
+
+
 @kernel
 def _sum_boxes(a: np.ndarray, b: np.ndarray, columns: int, noise: float, out: np.ndarray) -> None:
     """Sum the voxels inside the rim into boxes, with the weights of the data term.
 
     The tensor is the product of the two scans' gradients, from which their noise drops out.
     """
-    scale, half = np.float32(1 / noise), np.float32(0.5 / noise)
-    one, edge, outlier = np.float32(1), np.float32(EDGE_ERROR**2), np.float32(OUTLIER**-2)
-    lines = np.zeros((_CHANNELS, columns), np.float32)
-    for z in range(1, a.shape[0] - 1):
-        for y in range(1, a.shape[1] - 1):
-            for i in range(columns):
-                x = np.uintp(i + 1)
-                after, before = np.uintp(i + 2), np.uintp(i)
-                az, bz = (
-                    (a[z + 1, y, x] - a[z - 1, y, x]) * half,
-                    (b[z + 1, y, x] - b[z - 1, y, x]) * half,
-                )
-                ay, by = (
-                    (a[z, y + 1, x] - a[z, y - 1, x]) * half,
-                    (b[z, y + 1, x] - b[z, y - 1, x]) * half,
-                )
-                ax, bx = (
-                    (a[z, y, after] - a[z, y, before]) * half,
-                    (b[z, y, after] - b[z, y, before]) * half,
-                )
-                r = (a[z, y, x] - b[z, y, x]) * scale
-                steep = az * az + ay * ay + ax * ax
-                own = steep + bz * bz + by * by + bx * bx
-                if np.isnan(own + r):
-                    continue
-                w = one / (one + edge * steep)
-                size = (r * r + own - 2 * (az * bz + ay * by + ax * bx)) * w * outlier
-                # Mismatch must show in the tensors, so only the force leaves outliers out.
-                pull = w * r / (2 * (one + size * size))
-                lines[0, i] += w * az * bz
-                lines[1, i] += w * ay * by
-                lines[2, i] += w * ax * bx
-                lines[3, i] += w * (az * by + ay * bz) / 2
-                lines[4, i] += w * (az * bx + ax * bz) / 2
-                lines[5, i] += w * (ay * bx + ax * by) / 2
-                lines[6, i] += pull * (az + bz)
-                lines[7, i] += pull * (ay + by)
-                lines[8, i] += pull * (ax + bx)
-                lines[9, i] += w * steep
-            if y % BOX == 0 or y == a.shape[1] - 2:
-                for channel in range(_CHANNELS):
-                    for i in range(columns):
-                        out[channel, (z - 1) // BOX, (y - 1) // BOX, i // BOX] += lines[channel, i]
-                lines[:] = 0
+    depth, rows, line = b.shape
+    sums = np.empty((_CHANNELS, WIDTH), np.float32)
+    for k, j, i in np.ndindex(out.shape[1:]):
+        sums[:] = 0
+        for z in range(k * BOX + 1, min((k + 1) * BOX + 1, depth - 1)):
+            for y in range(j * BOX + 1, min((j + 1) * BOX + 1, rows - 1)):
+                first = (z * rows + y) * line + i * BOX + 1
+                _add_voxels(a, b, first, columns - i * BOX, noise, sums)
+        for channel in range(_CHANNELS):
+            out[channel, k, j, i] = sums[channel].sum()
