@@ -13,6 +13,7 @@ import numpy as np
 
 from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.core.parallel import kernel
+from napari_morphflow.core.sampling import for_kernel
 
 Offset = tuple[int, ...]
 
@@ -113,10 +114,7 @@ def five_point(image: np.ndarray) -> np.ndarray:
 def _central_differences(
     image: np.ndarray, offsets: Sequence[Offset], weights: Sequence[float]
 ) -> np.ndarray:
-    image, gradient = (
-        np.require(image, np.float32, ["C", "W"]),
-        np.zeros((3, *image.shape), np.float32),
-    )
+    image, gradient = for_kernel(image), np.zeros((3, *image.shape), np.float32)
     for face, weight in zip(offsets, weights, strict=True):
         check_cancelled()
         _add_differences(image, face, weight, gradient)

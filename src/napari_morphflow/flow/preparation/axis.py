@@ -7,6 +7,7 @@ from scipy import fft
 
 from napari_morphflow.core.lanes import WIDTH, load, store
 from napari_morphflow.core.parallel import each, kernel
+from napari_morphflow.core.sampling import for_kernel
 from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.preparation.rings import Axis
 from napari_morphflow.flow.robust import robust_spread
@@ -35,8 +36,7 @@ def find_axis(
     """
     if min(*reference.shape, *deformed.shape) < 12:
         return None
-    reference, deformed = (np.require(x, np.float32, ["C", "W"]) for x in (reference, deformed))
-    images = reference, deformed, np.require(inside, bool, ["C", "W"])
+    images = for_kernel(reference), for_kernel(deformed), np.require(inside, bool, ["C", "W"])
     moved = Affine(motion.gradient, motion.shift / step)
 
     def best(direction: int) -> tuple[float, Axis]:
@@ -68,6 +68,7 @@ def _layers(
     order = [*(axis for axis in range(3) if axis != direction), direction]
     mask = inside.transpose(order)
     layers = np.empty((3, *mask.shape[:2], len(slices) + -len(slices) % WIDTH), np.float32)
+    layers[..., len(slices) :] = np.nan
     matrix = np.column_stack([motion.gradient[order][:, order], motion.shift[order]])
     for image, moved, out in (reference, 0 * matrix, layers[0]), (deformed, matrix, layers[1]):
         turned = image.transpose(order)
@@ -92,25 +93,25 @@ def _second_differences(
     `grids` holds the shape and the strides of the flat image, and the strides of the mask.
     """
     size, gaps, mask_gaps = grids[0], grids[1], grids[2]
-    along, mask_along, has_moved = gaps[2], mask_gaps[2], motion.any()
+    along, has_moved = gaps[2], motion.any()
+    places = np.empty(out.shape[1], np.intp)
+    for x in range(out.shape[1]):
+        places[x] = min(max(x, 1), size[1] - 2) * gaps[1]
     for y in range(out.shape[0]):
-        for x in range(out.shape[1]):
-            pixel = min(max(y, 1), size[0] - 2) * gaps[0] + min(max(x, 1), size[1] - 2) * gaps[1]
-            mask_pixel, last = y * mask_gaps[0] + x * mask_gaps[1], size[2] - 2
-            for k in range(len(slices)):
-                z = slices[k]
-                at = pixel + min(z, last) * along
-                if has_moved:
-                    at = 0
-                    for i in range(3):
-                        u = motion[i, 0] * y + motion[i, 1] * x + motion[i, 2] * z + motion[i, 3]
-                        at += min(max(round((y, x, z)[i] + u), 1), size[i] - 2) * gaps[i]
+        for k, z in enumerate(slices):
+            row = min(max(y, 1), size[0] - 2) * gaps[0] + min(z, size[2] - 2) * along
+            mask_row = y * mask_gaps[0] + z * mask_gaps[2]
+            for x in range(out.shape[1] if has_moved else 0):
+                places[x] = -row
+                for i in range(3):
+                    u = motion[i, 0] * y + motion[i, 1] * x + motion[i, 2] * z + motion[i, 3]
+                    places[x] += min(max(round((y, x, z)[i] + u), 1), size[i] - 2) * gaps[i]
+            for x in range(out.shape[1]):
+                at = row + places[x]
                 here = image[np.uintp(at)]
                 fine = here + here - image[np.uintp(at - along)] - image[np.uintp(at + along)]
-                known = inside[np.uintp(mask_pixel + z * mask_along)]
-                out[y, x, k] = fine if known else np.float32(np.nan)
-            for k in range(len(slices), out.shape[2]):
-                out[y, x, k] = np.nan
+                known = inside[np.uintp(mask_row + x * mask_gaps[1])]
+                out[y, x, np.uintp(k)] = fine if known else np.float32(np.nan)
 
 
 @kernel

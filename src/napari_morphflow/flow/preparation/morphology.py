@@ -2,16 +2,12 @@
 
 import numpy as np
 
+from napari_morphflow.multiscale.filters import widened
+
 
 def dilated(mask: np.ndarray, margin: int = 1) -> np.ndarray:
     """Return the samples within `margin` of the mask along all three axes."""
-    for axis in range(3):
-        early, late = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
-        for _ in range(margin):
-            before, mask = mask, mask.copy()
-            mask[early] |= before[late]
-            mask[late] |= before[early]
-    return mask
+    return widened(mask, margin)
 
 
 def eroded(mask: np.ndarray, margin: int = 1) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Array, Box, read_box
 from napari_morphflow.core.parallel import kernel
+from napari_morphflow.core.sampling import for_kernel
 from napari_morphflow.flow.preparation.morphology import dilated, eroded
 from napari_morphflow.flow.preparation.rig import find_rig, flat_level, has_grains, texture_of
 from napari_morphflow.flow.robust import median, quantiles, robust_spread, thinned
@@ -39,7 +40,7 @@ class Specimen:
         if self.depth is None:
             return np.ones(box.shape, bool)
         inside = np.empty(box.shape, bool)
-        depth = np.require(self.depth, np.float32, ["C", "W"])
+        depth = for_kernel(self.depth)
         _is_positive(depth, np.array(box.start, np.intp), step / self.depth_step, inside)
         return inside
 
