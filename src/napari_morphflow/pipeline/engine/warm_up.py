@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from numba.core import event
 
+from napari_morphflow.analysis.cracks.jumps import measure_jumps
+from napari_morphflow.analysis.cracks.searched_field import SearchedField
 from napari_morphflow.core import kernel_cache
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.monitor import check_cancelled, phase
@@ -75,6 +77,9 @@ def _call_every_kernel() -> None:
     diagnose(finisher, grid, 0.0, None)
     larger = np.pad(image, 2, "wrap")
     find_axis(larger, larger, np.ones(larger.shape, bool), Affine.still(), 1)
+    measure_jumps(
+        SearchedField(np.stack([image] * 3), image >= 0, 1), box, 0 * image[0, :3, :3], 0.1
+    )
 
 
 @cache
