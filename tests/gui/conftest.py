@@ -10,9 +10,15 @@ from qtpy.QtWidgets import QFileDialog, QMessageBox
 
 from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.gui.docks import open_dock
+from napari_morphflow.gui.run import compiling
 from napari_morphflow.gui.view.placement import Placement
 from napari_morphflow.gui.worker import Job
 from napari_morphflow.synthetic import Crack, make_pair
+
+
+@pytest.fixture(autouse=True)
+def _no_compiling_beside_the_tests(monkeypatch):
+    monkeypatch.setattr(compiling.compiler, "start", lambda: None)
 
 
 @pytest.fixture

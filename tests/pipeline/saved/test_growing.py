@@ -119,6 +119,16 @@ def test_a_false_start_leaves_nothing(path):
     assert not path.exists()
 
 
+@pytest.mark.parametrize(("error", "is_kept"), [(KeyboardInterrupt, True), (ValueError, False)])
+def test_the_first_checkpoint_outlasts_all_but_bad_input(path, error, is_kept):
+    with pytest.raises(error), GrowingRun(path, SCANS, DEFAULTS) as run:
+        checkpoint = run.target().scratch / "checkpoints/survey.npz"
+        checkpoint.parent.mkdir()
+        checkpoint.touch()
+        raise error
+    assert checkpoint.exists() == path.exists() == is_kept
+
+
 def test_a_full_disk_is_a_clear_error_and_loses_no_tile(path):
     with pytest.raises(OSError, match=r"disk of .*run\.zarr is full"):
         interrupt(path, OSError(errno.ENOSPC, os.strerror(errno.ENOSPC)))

@@ -10,6 +10,7 @@ from qtpy.QtWidgets import QDockWidget, QProgressBar, QTabWidget, QVBoxLayout
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.gui import dialogs
 from napari_morphflow.gui.docks import Dock, open_dock
+from napari_morphflow.gui.run import compiling
 from napari_morphflow.gui.run.close_guard import CloseGuard
 from napari_morphflow.gui.run.controller import Controller
 from napari_morphflow.gui.run.export_menu import ExportButton
@@ -78,6 +79,7 @@ class RunDock(Dock):
             self.setup.restore(self.view)
         self._enable()
         self.pages.setCurrentIndex(_RESULT if self.view.stages else _SCANS)
+        compiling.compiler.start()
 
     def sizeHint(self) -> QSize:
         return QSize(340, 640)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.monitor import Monitor, phase
+from napari_morphflow.gui.run import compiling
 from napari_morphflow.gui.view.placement import Placement
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.cracks import Cracks, track_cracks
@@ -41,6 +42,7 @@ class RunRequest:
     has_stage_axis: bool
 
     def run(self, monitor: Monitor) -> list[Result]:
+        compiling.compiler.finish()
         return list(
             estimate_series(
                 self.scans,
@@ -74,6 +76,7 @@ def refine_on(
             boxes = boxes_around(known or track_cracks(previews))
     if not boxes:
         raise ValueError("No crack was found to refine around. Draw a box, or run at Full.")
+    compiling.compiler.finish()
     options = asdict(replace(machine, output=_refined_path(stages, machine)))
     with phase(searching, 1):
         return refine_series(stages, boxes, **options)

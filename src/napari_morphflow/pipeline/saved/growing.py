@@ -102,7 +102,7 @@ class GrowingRun:
                 self.finished = [self._read(index) for index in range(len(self._record["stages"]))]
             self._drop_tiles_of_another_engine()
             self._store.check_space(self._bytes_to_come())
-            stack.callback(self._forget_if_nothing_done)
+            stack.push(self._forget_if_nothing_done)
             self._exit = stack.pop_all()
         return self
 
@@ -240,9 +240,12 @@ class GrowingRun:
         files = (file for folder in folders for file in folder.glob("**/c/**/*"))
         return (file for file in files if file.is_file())
 
-    def _forget_if_nothing_done(self) -> None:
+    def _forget_if_nothing_done(self, _: Any, error: BaseException | None, __: Any) -> None:
         # So that a false start does not stand in the way of a run with better inputs.
-        if self._store.unfinished is self._record and not (self.finished or any(self._begun())):
+        checkpoints = self._store.folder.glob("scratch*/**/checkpoints/*")
+        if self._store.unfinished is not self._record or self.finished or any(self._begun()):
+            return
+        if isinstance(error, ValueError) or not any(checkpoints):
             self._store.keep_unfinished(None)
 
 
