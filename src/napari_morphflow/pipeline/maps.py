@@ -17,6 +17,7 @@ from napari_morphflow.core.parallel import each
 from napari_morphflow.pipeline.result import Result, check_name, field_of
 
 DEFAULT_MAP = "von_mises"
+_PATCH, _PATCH_MARGIN, _MOST_PATCHES = 64, 8, 48
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ def map_limits(
     source = "initial_residual" if name == "residual" else name
     maps = [get_map(stage, source, gauge=gauge, remove_rigid=remove_rigid) for stage in stages]
     # Planes are sure to cut a crack. Scattered blocks weigh all parts alike, and find a small mask.
-    planes = [(array, plane) for array in maps for plane in _planes(array.shape)]
+    planes = [(array, plane) for array in maps for plane in _patches_of_planes(array.shape)]
     values = _finite([] if MAPS[name].needs_scans else planes)
     if not values.size:
         surveys = (field_of(stage).survey(max(16 // stage.step, 4), 128) for stage in stages)
@@ -193,14 +194,29 @@ def carry_points(points: ArrayLike, result: Result) -> np.ndarray:
     return points + field_of(result).at(points.T).T if points.size else points
 
 
-def _planes(shape: Sequence[int]) -> list[Box]:
+def _patches_of_planes(shape: Sequence[int]) -> list[Box]:
     planes = []
     for axis, size in enumerate(shape):
         for share in (0.5,) if np.prod(shape) > 192**3 else (0.25, 0.5, 0.75):
             start, stop = [0, 0, 0], list(shape)
             start[axis], stop[axis] = int(share * size), int(share * size) + 1
-            planes.append(Box(tuple(start), tuple(stop)))
+            planes += _thinned(Box(tuple(start), tuple(stop)), axis)
     return planes
+
+
+def _thinned(plane: Box, axis: int) -> list[Box]:
+    """Of a large plane, take patches along diagonals, so that each row and column has some."""
+    patches = plane.split(_PATCH)
+    if (every := len(patches) // _MOST_PATCHES) < 2:
+        return [plane]
+    # With its halo a patch stays in one shard of a saved run.
+    inset = [0 if other == axis else _PATCH_MARGIN for other in range(3)]
+    chosen = (
+        Box(tuple(np.add(start, inset).tolist()), tuple(np.subtract(stop, inset).tolist()))
+        for start, stop in patches
+        if sum(first // _PATCH for first in start) % every == 0
+    )
+    return [patch for patch in chosen if all(patch.shape)]
 
 
 def _finite(parts: list[tuple[Array, Box]]) -> np.ndarray:

@@ -77,7 +77,7 @@ def test_a_result_at_half_resolution_takes_the_place_of_that_level(result, tmp_p
     _, level = root.attrs["ome"]["multiscales"][0]["datasets"]
     assert level["coordinateTransformations"][0]["scale"] == [1, 4, 4, 4]
     change = root[level["path"]][...] - result.displacement[:, ::4, ::4, ::4]
-    assert np.abs(change[:, quarter.mask[...]]).max() < 5e-4
+    assert np.abs(change[:, quarter.mask[...]]).max() < 2e-5
 
 
 def test_workers_make_every_pass_and_scratch_goes_afterwards(result, tmp_path, monkeypatch):

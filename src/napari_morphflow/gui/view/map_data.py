@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Array
+from napari_morphflow.core.blocks import Array, Box
+from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.gui.view.colours import overlay_colours
 from napari_morphflow.gui.view.contrast import contrast_limits
 from napari_morphflow.gui.view.run_view import RunView
@@ -22,7 +23,7 @@ from napari_morphflow.pipeline.maps import (
     map_limits,
 )
 from napari_morphflow.pipeline.regions import region_mask
-from napari_morphflow.pipeline.result import Result
+from napari_morphflow.pipeline.result import Result, field_of
 from napari_morphflow.pipeline.saved.run import saved_levels
 from napari_morphflow.pipeline.sureness import unsure_from
 
@@ -163,19 +164,14 @@ class Display:
     def _arrows(self) -> LayerPlan:
         """Thin the field to a grid of its own, so that every slice has a plane of arrows near."""
         stages = self._chosen()
+        wanted = max(stages[0].shape) / _ARROWS_ALONG_AN_EDGE
+        for level in _levels(stages):
+            stages = list(level) if level[0].step <= wanted / 4 else stages
         coarsest = max(stage.step for stage in stages)
-        spacing = coarsest * max(round(max(stages[0].shape) / _ARROWS_ALONG_AN_EDGE / coarsest), 1)
+        spacing = coarsest * max(round(wanted / coarsest), 1)
         parts = []
         for index, (stage, source) in enumerate(zip(stages, self._measured(stages), strict=True)):
-            thinned = (slice(None, None, spacing // stage.step),) * 3
-            motion = np.stack(
-                [
-                    source.motion(axis, remove_rigid=self.choice.remove_rigid)[thinned]
-                    for axis in "zyx"
-                ],
-                axis=-1,
-            )
-            motion = np.asarray(motion) / (stage.voxel_size or 1)
+            motion = _thinned_motion(source, spacing // stage.step, self.choice.remove_rigid)
             inside = np.isfinite(motion[..., 0])
             starts = np.argwhere(inside) * spacing
             starts = carry_points(starts, stage) if self.raw else starts
@@ -224,6 +220,17 @@ def shown_stages(view: RunView, choice: MapChoice) -> Sequence[Result]:
 
 def has_scans(stages: Sequence[Result]) -> bool:
     return all(stage.reference is not None and stage.deformed is not None for stage in stages)
+
+
+def _thinned_motion(result: Result, stride: int, remove_rigid: bool) -> np.ndarray:
+    """Return every few samples as (z, y, x, 3) voxels, and read only their slices."""
+    field, planes = field_of(result), []
+    for z in range(0, field.grid[0], stride):
+        plane = Box((z, 0, 0), (z + 1, *field.grid[1:]))
+        vectors = field.vectors(plane, remove_rigid=remove_rigid)[:, 0, ::stride, ::stride]
+        planes.append(np.where(field.measured(plane)[0, ::stride, ::stride], vectors, np.nan))
+        check_cancelled()
+    return np.moveaxis(np.array(planes), 1, -1) / np.array(field.spacing)
 
 
 def _levels(stages: Sequence[Result]) -> list[Sequence[Result]]:

@@ -25,7 +25,6 @@ from napari_morphflow.pipeline.window import stored_field
 # Each task costs the client time and memory, so a larger field gets longer tasks, not more.
 _MOST_TASKS = 1024
 _SHARDS_A_REMOTE_TASK = 16
-_OVERVIEW_QUANTA = 32  # The multiscale levels are only looked at, and keep five bits less.
 _LEVELS_SHARE = 0.25  # of the time
 
 
@@ -51,7 +50,7 @@ def write_field(part: Path, result: Result, client: Any) -> None:
         if number == 1 and result.step == 1 and any(one.step == 2 for one in result.coarser):
             continue  # The run holds nearly the same as its result at half resolution.
         targets, step = create_field(part, grid, number), result.step << number
-        quanta = quanta_for(step, result.voxel_size) * (_OVERVIEW_QUANTA if number else 1)
+        quanta = quanta_for(step, result.voxel_size)
         level = _Level(sources, targets, 2 ** (number - last), step, quanta)
         shards = math.prod(grid_shape(grid, CHUNK))
         length = max(-(-shards // _MOST_TASKS), 1 if client is None else _SHARDS_A_REMOTE_TASK)
