@@ -77,9 +77,8 @@ def _call_every_kernel() -> None:
     diagnose(finisher, grid, 0.0, None)
     larger = np.pad(image, 2, "wrap")
     find_axis(larger, larger, np.ones(larger.shape, bool), Affine.still(), 1)
-    measure_jumps(
-        SearchedField(np.stack([image] * 3), image >= 0, 1), box, 0 * image[0, :3, :3], 0.1
-    )
+    field = SearchedField(np.stack([larger] * 3), larger >= 0, 1)
+    measure_jumps(field, box, np.zeros((3, 3), np.float32), 0.1)
 
 
 @cache
