@@ -227,3 +227,21 @@ def test_disc_means():
         values[values.count(axis=1) < 2] = np.ma.masked
         np.testing.assert_allclose(found, values.mean(axis=1).filled(np.nan), atol=1e-4)
         assert calmest == pytest.approx(values.std(axis=1).filled(np.inf)[::4].min(), abs=1e-3)
+
+
+def test_a_kept_data_term_follows_a_small_move():
+    scan = 100 * ndi.gaussian_filter(normal(0, 24, 24, 24), 2.5)
+    greys = np.array([1, 0], np.float32).reshape(2, 1, 1, 1)
+    pair = data_term.ScanPair(ScanWindow.of(scan), ScanWindow.of(scan), Specimen(), greys, 8)
+    before, after = np.zeros((2, data_term.CHANNELS, 7, 7, 7), np.float32)
+    still = np.zeros((3, 7, 7, 7), np.float32)
+    moved = still + np.array([0.03, -0.02, 0.01], np.float32).reshape(3, 1, 1, 1)
+    for field, sums in ((still, before), (moved, after)):
+        data_term.gather_data_term(pair, field, 4, Box.whole(scan.shape), sums)
+    kept, fresh = data_term.KeptDataTerm(before, still), normal(1, 7, 7, 7) > 0
+    sums = np.where(fresh, after, np.float32(np.nan))
+    kept.complete(sums, moved, fresh)
+    np.testing.assert_array_equal(sums[:, fresh], after[:, fresh])
+    np.testing.assert_array_equal(kept.moved(moved, 0.03), ~fresh)
+    ours, warped = (x[data_term.FORCE, 2:5, 2:5, 2:5] for x in (sums, after))
+    assert np.linalg.norm(ours - warped) < 0.1 * np.linalg.norm(warped)

@@ -5,6 +5,7 @@ the field leaves r - g · δ. The data term is Σ w (r - g · δ)² / 2, as in L
 with r and g in standard deviations of the noise. The robust weight w is fixed for each pass.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,16 @@ from napari_morphflow.multiscale.filters import widened
 
 # Channels: the tensor Σ w g gᵀ as zz, yy, xx, zy, zx, yx; the force Σ w g r; Σ p r; the voxels.
 TENSOR, FORCE, RESIDUAL, COUNT, CHANNELS = slice(0, 6), slice(6, 9), 9, 10, 11
+MATRIX = np.array([[0, 3, 4], [3, 1, 5], [4, 5, 2]])  # the tensor's channels, by row and column
 # Voxels. No edge is placed better than this, as the scans' blurs never quite agree. Less trusts
 # pores and the surface more, and lets them bias the field.
 EDGE_ERROR = 0.07
 # A voxel with this misfit, in standard deviations, has half the weight. Less keeps a crack's flanks
 # out better, but stalls where the field is still far off.
 OUTLIER = 3.5
-_BLOCK = (32, 64, 128)
-_BATCH = 16  # blocks for each thread, whose sums are held at once
+# Small blocks share out better among the threads; large ones spend less of their time in Python.
+_BLOCK, _LARGE_BLOCK = (32, 64, 128), (32, 128, 128)
+_BATCH = 8  # blocks for each thread, whose sums are held at once
 
 
 @inlined
@@ -181,30 +184,33 @@ def gather_data_term(
     """
     own_cell, own_box = cell // pair.step, box.sampled(pair.step)
     # A node's voxels lie in the cells around it, and their gradients reach into the next ones.
-    needed = None if wanted is None else widened(wanted, 2)
+    # Rings are measured on whole blocks, so then all of a block is needed.
+    needed = None if wanted is None or pair.scanner.axis is not None else widened(wanted, 2)
 
     def nodes_of(block: Box) -> Box:
         cells = block.within(own_box).sampled(own_cell)
         return Box(cells.start, tuple(stop + 1 for stop in cells.stop))
 
     def sum_block(block: Box) -> tuple[Box, np.ndarray] | None:
-        if not pair.specimen.inside(block.scaled(pair.step).sampled(cell).grown(1), cell).any():
-            return None
-        if wanted is not None and not wanted[nodes_of(block).slices].any():
-            return None
-        # Rings are measured on whole blocks.
-        if wanted is None or needed is None or pair.scanner.axis is not None:
-            values = read_box(field, nodes_of(block).grown(1))
+        if wanted is None:
+            here = pair.specimen.inside(block.scaled(pair.step).sampled(cell).grown(1), cell)
         else:
-            nodes = bounds_of(wanted[nodes_of(block).slices])
+            here = wanted[nodes_of(block).slices]
+        if not here.any():
+            return None
+        if needed is not None:
+            nodes = bounds_of(here)
             cells = Box(nodes.grown(1).start, nodes.stop)
             block = shifted(cells.scaled(own_cell), block.start).overlap(block)
-            around = nodes_of(block).grown(1)
-            values = np.where(read_box(needed, around), read_box(field, around), np.nan)
-        return nodes_of(block), _block_sums(pair, values, own_cell, block)
+        nodes = nodes_of(block)
+        values = read_box(field, nodes.grown(1))
+        if needed is not None:
+            values = np.where(read_box(needed, nodes.grown(1)), values, np.nan)
+        return nodes, _block_sums(pair, values, own_cell, block)
 
     # Blocks of about equal size: a sliver costs almost as much as a whole one.
-    counts = [max(round(size / edge), 1) for size, edge in zip(own_box.shape, _BLOCK, strict=True)]
+    edges = _BLOCK if math.prod(own_box.shape) < 16 * math.prod(_LARGE_BLOCK) else _LARGE_BLOCK
+    counts = [max(round(size / edge), 1) for size, edge in zip(own_box.shape, edges, strict=True)]
     cells = zip(own_box.sampled(own_cell).shape, counts, strict=True)
     blocks = own_box.split([-(-size // count) * own_cell for size, count in cells])
     each(lambda channel: channel.fill(0), sums)
@@ -214,3 +220,32 @@ def gather_data_term(
         # Added in a fixed order, so that the result does not depend on the threads.
         for nodes, part in filter(None, each(sum_block, blocks[first : first + batch])):
             sums[:, *nodes.slices] += part
+
+
+class KeptDataTerm:
+    """The data term as each node's last warp left it, so that a later pass can skip that warp.
+
+    While a node moves little, and together with its neighbours, its quadratic term still holds:
+    after a change δ the force is FORCE - TENSOR δ.
+    """
+
+    def __init__(self, sums: np.ndarray, field: np.ndarray) -> None:
+        self._sums, self._field = sums.copy(), field.copy()
+
+    def moved(self, field: np.ndarray, least: float) -> np.ndarray:
+        """Return the nodes that have moved by over `least` since their last warp."""
+        change = field - self._field
+        return np.asarray(np.einsum("c...,c...->...", change, change) > least**2)
+
+    def complete(self, sums: np.ndarray, field: np.ndarray, fresh: np.ndarray) -> None:
+        """Keep the `fresh` nodes of `sums`, and fill in the others for `field`."""
+
+        def fill(planes: slice) -> None:
+            kept, start = self._sums[:, planes], self._field[:, planes]
+            np.copyto(kept, sums[:, planes], where=fresh[planes])
+            np.copyto(start, field[:, planes], where=fresh[planes])
+            sums[:, planes] = kept
+            change = field[:, planes] - start
+            sums[FORCE, planes] -= np.einsum("ij...,j...->i...", kept[MATRIX], change)
+
+        each(fill, [slice(z, z + 8) for z in range(0, len(fresh), 8)])

@@ -12,7 +12,7 @@ from napari_morphflow.core.parallel import each
 from napari_morphflow.core.sheets import DarkSheets
 from napari_morphflow.flow.finishing.bands import BAND_CELL, find_bands, remove_steps
 from napari_morphflow.flow.finishing.calibration import Calibration, adapt, sample_blocks
-from napari_morphflow.flow.finishing.data_term import gather_data_term
+from napari_morphflow.flow.finishing.data_term import KeptDataTerm, gather_data_term
 from napari_morphflow.flow.finishing.gaps import reset_faces
 from napari_morphflow.flow.finishing.grid import Grid, node_shape, whole_cells
 from napari_morphflow.flow.finishing.guidance import Guidance
@@ -45,6 +45,8 @@ class Round(NamedTuple):
     least_change
         A node that moves by fewer voxels has only followed the noise, and is put back. Where the
         coarser field is straight to within as much, the nodes are not solved for at all.
+    keeps_warps
+        Whether later passes warp anew only where the field bends or has moved on.
     """
 
     passes: int
@@ -54,17 +56,20 @@ class Round(NamedTuple):
     edges: EdgeRule
     damping: float = 0.0
     least_change: float = 0.0
+    keeps_warps: bool = False
 
 
 COARSEST_CELL = 8
 HALOS = {8: 48, 4: 40, 2: 16}  # voxels around a block that its solve on such cells needs
 # A coarse field may still carry a corner out of the scan, and only its neighbours bring it back.
 _IN_AIR_AT_FIRST = 0.3
+_LEAST_BEND = 0.015  # voxels by which noise alone may move a node off the line of its neighbours
+_LINEAR = 0.05  # voxels; a move that is small against the blur of the scans
 # Noise moves a small cell more easily than a large one, so its edges must be stiffer.
 _ROUNDS = {
     8: Round(1, 56, 0.07, 3, EdgeRule(in_air=_IN_AIR_AT_FIRST)),
-    4: Round(3, 33, 0.037, 4, EdgeRule()),
-    2: Round(2, 26, 0.065, 0, EdgeRule(stiffness=2.2), least_change=0.015),
+    4: Round(3, 33, 0.037, 4, EdgeRule(), keeps_warps=True),
+    2: Round(2, 26, 0.065, 0, EdgeRule(stiffness=2.2), least_change=_LEAST_BEND),
     1: Round(1, 26, 0.055, 0, EdgeRule(stiffness=3.0, residual_scale=3.0, jump_scale=0.3), 0.08),
 }
 # The field may still be voxels off here, so neither its jumps nor its residual say much yet.
@@ -129,13 +134,19 @@ class Finisher:
         if free is None and plan.least_change:
             free = self._near_bends(grid, solved, plan.least_change) | guidance.beside
         solver.set_mobile(self._mobile(solved, free))
+        kept: KeptDataTerm | None = None
         for index in range(plan.passes):
             if cell == BAND_CELL and index == plan.passes - 1:
                 candidates = solved.inside(pair.specimen) & ~guidance.beside
                 guidance.bands = find_bands(solved, candidates, self.least_jump)
                 remove_steps(solved, guidance.bands)
             with phase(index / plan.passes, (index + 0.7) / plan.passes):
-                gather_data_term(pair, solver.field, cell, grid.box, solver.sums, free)
+                wanted = free if kept is None else self._outdated(solved, kept) | guidance.beside
+                gather_data_term(pair, solver.field, cell, grid.box, solver.sums, wanted)
+            if kept is not None and wanted is not None:
+                kept.complete(solver.sums, solver.field, wanted)
+            elif plan.keeps_warps:
+                kept = KeptDataTerm(solver.sums, solver.field)
             guidance.weigh(solver.sums, solver.trust)
             weight = 1 / (strength * cell**2)
             solver.solve(weight, scatter, plan.edges, plan.iterations, guidance.set_limits)
@@ -144,6 +155,11 @@ class Finisher:
         if start is not None:
             _undo_small_changes(solved.field, start, plan.least_change)
         return solved
+
+    def _outdated(self, grid: Grid, kept: KeptDataTerm) -> np.ndarray:
+        """Return the nodes in the specimen whose data term needs a new warp."""
+        stale = grid.bends(_LEAST_BEND) | kept.moved(grid.field, _LINEAR)
+        return stale & grid.inside(self.pair.specimen)
 
     def _near_bends(self, coarse: Grid, fine: Grid, least: float) -> np.ndarray:
         """Return the fine nodes within a coarse cell of where the coarse field is not straight.

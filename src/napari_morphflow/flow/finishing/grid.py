@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from napari_morphflow.core.blocks import Box, Shape, read_box
 from napari_morphflow.core.parallel import each, kernel
@@ -76,10 +77,14 @@ class Grid:
             return np.empty((0, 3), np.float32)
         return linear_at(self.field, (voxels - self.box.start).T / self.cell).T
 
-    def parting(self, voxels: np.ndarray, normals: np.ndarray, distance: float) -> np.ndarray:
-        """Return how far the material at `distance` to either side of each voxel has parted."""
-        one, other = (self.at(voxels + side * normals) for side in (distance, -distance))
-        return ((one - other) * normals).sum(axis=1)
+    def parting(self, voxels: np.ndarray, normals: np.ndarray, distance: ArrayLike) -> np.ndarray:
+        """Return how far the material at `distance` to either side of each voxel has parted.
+
+        Several distances give a row for each.
+        """
+        points = voxels + np.multiply.outer(np.multiply.outer([1, -1], distance), normals)
+        one, other = self.at(points.reshape(-1, 3)).reshape(points.shape)
+        return np.einsum("...nc,nc->...n", one - other, normals)
 
     def inside(self, specimen: Specimen) -> np.ndarray:
         """Return which nodes lie in the specimen."""

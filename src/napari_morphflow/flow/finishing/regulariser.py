@@ -354,8 +354,8 @@ class Regulariser:
         sigma_q = 1 / (2 * slope_scale) if bending else 0.0
         self.steps = np.array([tau, sigma, slope_scale / 7, sigma_q, bending], np.float32)
         self.trust = self._packed.view(_TRUST)
-        self.trust[...] = 1
-        self.set_mobile(np.ones(shape, bool))
+        self.trust[...] = self._packed.view(_MOBILE)[...] = 1
+        self._awake = np.ones(self._packed.rows.shape[1] // WIDTH, bool)
 
     def set_mobile(self, mobile: np.ndarray) -> None:
         """Let only these nodes move. With a fixed slope, the others then cost next to no time."""

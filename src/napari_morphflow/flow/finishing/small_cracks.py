@@ -13,7 +13,13 @@ from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.parallel import each, kernel
 from napari_morphflow.core.sheets import SHEET_STEP, WIDTH_TO_OPENING, DarkSheets
 from napari_morphflow.flow.finishing.cuts import cut_edges, nearest_points
-from napari_morphflow.flow.finishing.data_term import CHANNELS, FORCE, TENSOR, gather_data_term
+from napari_morphflow.flow.finishing.data_term import (
+    CHANNELS,
+    FORCE,
+    MATRIX,
+    TENSOR,
+    gather_data_term,
+)
 from napari_morphflow.flow.finishing.grid import Grid, differences, node_shape
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 
@@ -50,17 +56,19 @@ def fit_small_cracks(
     `force_variance` is the variance of the data term's force, over its tensor.
     """
 
-    def fit(members: np.ndarray) -> tuple[float, float]:
-        return _amplitude(pair, grid, sheets.selected(members), force_variance)
-
-    def is_lost(members: np.ndarray) -> bool:
+    def fit(members: np.ndarray) -> tuple[float, float] | None:
         crack = sheets.selected(members)
-        return _present_opening(grid, crack) < _FOLLOWED * float(np.mean(crack.width))
+        present, width = _present_opening(grid, crack), float(np.mean(crack.width))
+        # A crack right through a small specimen is small too, but the field follows it.
+        if present >= _FOLLOWED * width:
+            return None
+        return _amplitude(pair, grid, crack, present / width, force_variance)
 
-    # A crack right through a small specimen is small too, but the field follows it.
-    groups = list(filter(is_lost, _groups(sheets.number, small_sheets(sheets))))
+    groups = list(_groups(sheets.number, small_sheets(sheets)))
+    fits = each(fit, groups)
+    groups = [members for members, found in zip(groups, fits, strict=True) if found]
     opening, error = np.where(doubtful, np.float32(0), sheets.opening), sheets.error.copy()
-    measured, spreads = np.reshape(each(fit, groups), (-1, 2)).T * [[1], [_MODEL_ERROR]]
+    measured, spreads = np.reshape(list(filter(None, fits)), (-1, 2)).T * [[1], [_MODEL_ERROR]]
     is_clear = np.array(
         [np.quantile(sheets.significance[m], 0.9) > _CLEAR_SHEET for m in groups], bool
     )
@@ -141,33 +149,36 @@ def _present_opening(grid: Grid, crack: DarkSheets) -> float:
     if not len(crack.width):
         return 0.0
     near, away = max(_FACES, grid.cell), np.linspace(0.5, 2, 7) * _reach(crack)
-    close, *far = (grid.parting(crack.position, crack.normal, d) for d in (near, *away))
+    close, *far = grid.parting(crack.position, crack.normal, [near, *away])
     # The median, since another crack may lie within reach.
     stretch = np.median(np.diff(far, axis=0) / np.diff(away)[:, None])
     return max(float(np.mean(close) - near * stretch), 0.0)
 
 
 def _amplitude(
-    pair: ScanPair, grid: Grid, crack: DarkSheets, force_variance: float
+    pair: ScanPair, grid: Grid, crack: DarkSheets, present: float, force_variance: float
 ) -> tuple[float, float]:
-    """Return the opening that the greys show, over the dark width, and its standard error."""
+    """Return the opening that the greys show, over the dark width, and its standard error.
+
+    `present` is what the field has of that already.
+    """
     near = grid.crop(
         Box.around(crack.position.astype(int)).grown(int(_reach(crack) / 2) + 4)
     ).refined(2)
     sums = np.empty((CHANNELS, *node_shape(near.box, 2)), np.float32)
     gather_data_term(pair, near.field, 2, near.box, sums)
-    clear = np.isinf(nearest_points(crack, near, _FACES)[0])
-    tensor = sums[TENSOR][:, clear][[[0, 3, 4], [3, 1, 5], [4, 5, 2]]].astype(float)
+    sums *= np.isinf(nearest_points(crack, near, _FACES)[0])
+    tensor, force = sums[TENSOR].reshape(6, -1), sums[FORCE].reshape(3, -1)
     # The unknowns are the amplitude, and a shift by which the field may be off.
-    basis = np.concatenate(
-        [_dislocation(crack, near)[None, :, clear], np.eye(3)[..., None] * np.ones(clear.sum())]
-    )
-    normal = np.einsum("ain,bin->ab", np.einsum("ajn,ijn->ain", basis, tensor), basis)
+    motion = _dislocation(crack, near).reshape(3, -1)
+    pull = np.einsum("ijn,jn->in", tensor[MATRIX], motion)
+    normal = np.empty((4, 4))
+    normal[0] = normal[:, 0] = (motion * pull).sum(), *pull.sum(axis=1)
+    normal[1:, 1:] = tensor.sum(axis=1)[MATRIX]
     covariance = np.linalg.pinv(normal)
     if not covariance[0, 0] > 0:
         return 0.0, np.inf
-    lacking = covariance[0] @ np.einsum("ain,in->a", basis, sums[FORCE][:, clear])
-    present = _present_opening(grid, crack) / np.mean(crack.width)
+    lacking = covariance[0] @ [(motion * force).sum(), *force.sum(axis=1)]
     return float(lacking + present), float(np.sqrt(covariance[0, 0] * force_variance))
 
 
