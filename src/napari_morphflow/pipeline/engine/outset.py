@@ -26,7 +26,7 @@ from napari_morphflow.pipeline.engine.checkpoints import (
     pack_grid,
     unpack_grid,
 )
-from napari_morphflow.pipeline.engine.passes import Passes, unsolved
+from napari_morphflow.pipeline.engine.passes import Passes, detached, unsolved
 from napari_morphflow.pipeline.engine.survey import Survey
 from napari_morphflow.pipeline.levels import level_of, levels_to_solve
 from napari_morphflow.pipeline.parameters import Parameters
@@ -80,21 +80,27 @@ def _on_whole_copies(
         survey = Survey(arrays, parameters, cell // 4, levels, passes.client)
     with phase(0.4, 0.5, "Finding the rigid motion"):
         guess = survey.first_guess(start, voxel_size)
+        survey.find_axis(guess)
+    air, same_data = survey.air, survey.same_data
+    if passes.folder is not None and survey.overview > survey.base:
+        survey.reference.move_to_disk(passes.folder / "reference.npy")
+        survey.deformed.move_to_disk(passes.folder / "deformed.npy")
     with phase(0.5, 0.7, "Solving the pyramid levels"):
         *_, (step, field) = survey.morphflow(guess)
     grid = survey.on_cells(survey.handed_over(guess, field, step), survey.overview, cell)
+    del field
     with phase(0.7, 1, "Matching the scans"), silenced():
-        survey.find_axis(guess)
         survey.match_greys(grid, rounds=2)
         for step in sorted({survey.overview, survey.base}, reverse=True):
             grid = _relax(survey.pair(step), parameters.smoothness, grid, cell)
         survey.match_sharpness(grid)
         survey.match_greys(grid, rounds=4)
-    return Outset(survey.pair(), grid, survey.air, survey.same_data)
+    return Outset(survey.pair(), grid, air, same_data)
 
 
 def _relax(copies: ScanPair, smoothness: float, grid: Grid, cell: int) -> Grid:
-    return Finisher(copies, calibrate(copies, grid, 4), smoothness, grid.box).relax(grid, cell)
+    finisher = Finisher(copies, calibrate(copies, grid, 4), smoothness, grid.box)
+    return detached(finisher.relax(grid, cell))
 
 
 def _on_copies_of_tile(shared: tuple[ScanPair, float], _: Box, grid: Grid) -> Grid:

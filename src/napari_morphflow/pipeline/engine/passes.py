@@ -46,7 +46,7 @@ class Passes:
         if grid.cell > self.plan.blended:
             take(grid.box, work(shared, grid.box, grid))
         else:
-            self._run(work, shared, grid, grid.box.split(self.plan.coarse_tile), halo, take)
+            self._run(work, shared, grid, grid.box.split(self.plan.tile), halo, take)
 
     def relax(self, name: str, finisher: Finisher, grid: Grid, *cells: int) -> Grid:
         """Improve the field on each of these cells in turn."""
@@ -56,15 +56,14 @@ class Passes:
                 return self.blend(name, _relax_tile, (finisher, rest), grid, grid.box, rest)
             relax = partial(finisher.relax, grid, cell)
             grid = kept(self.folder, f"{name}-{cell}", relax, pack_grid, unpack_grid)
+            grid = detached(grid) if self.plan.tile else grid
         return grid
 
     def blend(
         self, name: str, work: Work, shared: Any, grid: Grid, domain: Box, cells: tuple[int, ...]
     ) -> Grid:
         """Join the grids on the tiles of `domain`, which `work` has solved on these cells."""
-        mosaic = Mosaic(
-            domain, cells[-1], self.plan.coarse_tile, self.folder and self.folder / name
-        )
+        mosaic = Mosaic(domain, cells[-1], self.plan.tile, self.folder and self.folder / name)
         tiles, halo = domain.split(mosaic.edge), HALOS[cells[0]]
         share = partial(_share_of_tile, work, mosaic)
         if mosaic.folder is not None:
@@ -143,6 +142,11 @@ def _relax_tile(shared: tuple[Finisher, tuple[int, ...]], tile: Box, grid: Grid)
         # The faces are left free: held at the last pass's field, they would pull on the tile.
         grid = replace(local, domain=grid.box).relax(grid, cell)
     return grid
+
+
+def detached(grid: Grid) -> Grid:
+    """Return a copy of a solved grid, which would keep the solver's larger state alive."""
+    return Grid(grid.box, grid.cell, grid.field.copy(), grid.slope.copy(), grid.stress.copy())
 
 
 def unsolved(grid: Grid, cell: int) -> Grid:

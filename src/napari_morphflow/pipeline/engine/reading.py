@@ -1,6 +1,7 @@
 """The first reading of a scan, into a smooth copy and a level of its pyramid."""
 
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from napari_morphflow.core.blocks import Array, Box
 from napari_morphflow.core.parallel import thread_count
 from napari_morphflow.flow.robust import thinned
 from napari_morphflow.flow.scan_window import ScanWindow
+from napari_morphflow.io.atomic import make_folder
+from napari_morphflow.io.readers.npy import read_npy
 from napari_morphflow.multiscale.pyramid import GAUSSIAN, Pyramid, Shrinking, shrink_array
 from napari_morphflow.pipeline.engine.cluster import run_tasks
 
@@ -27,6 +30,13 @@ class Surveyed:
         if step not in self.copies:
             self.copies[step] = shrink_array(self.copy(step // 2), GAUSSIAN)
         return self.copies[step]
+
+    def move_to_disk(self, path: Path) -> None:
+        """Read the finest copy from a file from now on. It takes more memory than all else."""
+        finest = min(self.copies)
+        make_folder(path.parent)
+        np.save(path, self.copies[finest])
+        self.copies[finest] = read_npy(path).data
 
 
 class _Greys(NamedTuple):

@@ -63,7 +63,7 @@ class Plan:
     blended
         The largest cell that is solved in tiles which fade into each other: 8, 4, or 0 for none.
     tile
-        The edge of the tiles in which cells of 2 and single voxels are solved, or 0 for no tiles.
+        The edge of the tiles, or 0 for none. Cells of 2 and single voxels are solved in them.
     workers
         How many tiles this machine solves at once.
     peak
@@ -80,15 +80,6 @@ class Plan:
     def is_forced(self) -> bool:
         """Whether only a lack of memory would choose this plan, which is less accurate."""
         return self.first_cell > COARSEST_CELL
-
-    @property
-    def coarse_tile(self) -> int:
-        return _coarse_tile(self.tile)
-
-
-def _coarse_tile(edge: int) -> int:
-    """Return the edge of the blended tiles. Their cells take less memory, so they can be larger."""
-    return max(edge, 2 * edge - 128)
 
 
 def tile_bytes(edge: int, halo: int, step: int, shape: Shape) -> float:
@@ -145,7 +136,7 @@ def _plans(
             for edge in edges:
                 needs = [tile_bytes(edge, HALOS[2], step, shape) if finest == 2 else _THREAD]
                 needs += [
-                    tile_bytes(_coarse_tile(edge), HALOS[cell], cell, shape)
+                    tile_bytes(edge, HALOS[cell], cell, shape)
                     for cell in HALOS
                     if last <= cell <= blended
                 ]
