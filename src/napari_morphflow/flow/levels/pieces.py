@@ -7,6 +7,7 @@ as in Brox and Malik, "Large displacement optical flow" (2011).
 """
 
 import numpy as np
+from scipy import fft
 from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Box, read_box
@@ -26,7 +27,7 @@ from napari_morphflow.multiscale.filters import (
 _BLOCK = 6  # smaller blocks find smaller pieces, and more matches by chance
 _REACH = 7  # of the search; its time grows with the cube
 _FEWEST = 150  # unmatched samples around a block, below which a match could be chance
-_MOST_BLOCKS = 2000  # about four seconds' worth; beyond it they are thinned out
+_MOST_BLOCKS = 2000  # about a second's worth; beyond it they are thinned out
 _WINDOW = gaussian_taps(1.5)  # of the local correlation: wider is surer, but blurs a piece's border
 # Correlations: matched texture has about 0.9. Lower limits find thinner pieces, and false ones.
 _POOR = 0.4  # below this a sample is unmatched
@@ -111,9 +112,9 @@ def _blocks_with_a_quarter(marked: np.ndarray) -> list[Box]:
         starts = np.arange(0, size, _BLOCK)
         counts = np.add.reduceat(counts, starts, axis, np.uint8)
         sizes = np.multiply.outer(sizes, np.diff(starts, append=size))
-    corners = np.argwhere(counts > sizes / 4)
-    blocks = (Box.around(corner[None]).scaled(_BLOCK) for corner in corners)
-    return [block.clipped(marked.shape) for block in blocks]
+    corners = _BLOCK * np.argwhere(counts > sizes / 4)
+    stops = np.minimum(corners + _BLOCK, marked.shape)
+    return list(map(Box, map(tuple, corners.tolist()), map(tuple, stops.tolist())))
 
 
 def _texture(image: np.ndarray) -> np.ndarray:
@@ -135,16 +136,17 @@ def _local_correlation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def _search(template: np.ndarray, image: np.ndarray, box: Box) -> np.ndarray | None:
     """Return the one shift at which the known samples of `template`, at `box`, match `image`."""
-    from scipy import signal  # slow to import, and seldom needed
-
     known = np.isfinite(template)
     if known.sum() < _FEWEST:
         return None
     template, reach = np.nan_to_num(template), box.grown(_REACH)
     area, seen = np.zeros(reach.shape, np.float32), reach.clipped(image.shape)
     area[seen.within(reach).slices] = np.nan_to_num(image[seen.slices])
-    product = signal.correlate(area, template, "valid", "fft")
-    energy = signal.correlate(area**2, known.astype(np.float32), "valid", "fft")
+    # The template never wraps round the area, so a circular correlation will do.
+    kernels = fft.rfftn(np.stack([template, known]), area.shape, (1, 2, 3))
+    spectra = fft.rfftn(np.stack([area, area**2]), axes=(1, 2, 3)) * kernels.conj()
+    shifts = (slice(2 * _REACH + 1),) * 3
+    product, energy = fft.irfftn(spectra, area.shape, (1, 2, 3))[:, *shifts]
     scores = product / np.sqrt(np.maximum(energy, 1) * ((template**2).sum() + 1))
     peak = np.array(np.unravel_index(scores.argmax(), scores.shape))
     if scores.max() < _GOOD or peak.min() == 0 or peak.max() == 2 * _REACH:
