@@ -39,7 +39,9 @@ def nearest_points(sheets: DarkSheets, grid: Grid, reach: float) -> tuple[np.nda
     if len(sheets.width):
         places = ((sheets.position - grid.box.start) / grid.cell).astype(np.float32)
         normals = np.ascontiguousarray(sheets.normal)
-        _nearest(places, normals, float(reach), grid.cell, shape, distance, nearest)
+        # Selecting between lanes keeps their bits, so whole numbers can pass as floats.
+        numbers, noted = (x.view(np.float32) for x in (np.arange(len(places), dtype="i4"), nearest))
+        _nearest(places, normals, numbers, float(reach), grid.cell, shape, distance, noted)
     return distance[:-WIDTH].reshape(shape), nearest[:-WIDTH].reshape(shape)
 
 
@@ -47,18 +49,14 @@ def nearest_points(sheets: DarkSheets, grid: Grid, reach: float) -> tuple[np.nda
 def _nearest(
     places: np.ndarray,
     normals: np.ndarray,
+    numbers: np.ndarray,
     reach: float,
     cell: int,
     shape: Shape,
     out: np.ndarray,
-    nearest: np.ndarray,
+    noted: np.ndarray,
 ) -> None:
     """Lower `out` to the distance from a small disc around each point, and note that point."""
-    # Selecting between lanes keeps their bits, so whole numbers can pass as floats.
-    numbers, noted = (
-        np.arange(len(places)).astype(np.int32).view(np.float32),
-        nearest.view(np.float32),
-    )
     nodes, radius = reach / cell, SHEET_STEP / 2 / cell
     for n in range(len(places)):
         pz, py, px = places[n, 0], places[n, 1], places[n, 2]

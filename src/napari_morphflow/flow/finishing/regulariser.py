@@ -81,7 +81,7 @@ def _relax_three(state: np.ndarray, at: int, gap: int, v: Any, scale: Any, rho: 
     _relax(state, at + 2 * gap, v[2] * scale, rho)
 
 
-@kernel
+@inlined
 def _dual_step(
     state: np.ndarray,
     awake: np.ndarray,
@@ -142,7 +142,7 @@ def _advance(state: np.ndarray, at: int, extrapolated: int, value: Any, rho: flo
     store(state, at, old + (value - old) * rho)
 
 
-@kernel
+@inlined
 def _primal_step(
     state: np.ndarray,
     awake: np.ndarray,
