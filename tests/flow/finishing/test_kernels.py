@@ -6,6 +6,7 @@ from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.flow.finishing import data_term, diamonds, regulariser
+from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.flow.finishing.regulariser import EdgeRule, Regulariser
 from napari_morphflow.flow.finishing.sheet_filters import crests, disc_means
 from napari_morphflow.flow.finishing.spikes import remove_spikes
@@ -245,3 +246,18 @@ def test_a_kept_data_term_follows_a_small_move():
     np.testing.assert_array_equal(kept.moved(moved, 0.03), ~fresh)
     ours, warped = (x[data_term.FORCE, 2:5, 2:5, 2:5] for x in (sums, after))
     assert np.linalg.norm(ours - warped) < 0.1 * np.linalg.norm(warped)
+
+
+@pytest.mark.parametrize("axis", range(3))
+def test_a_step_jumps_and_bends_but_a_uniform_strain_does_not(axis):
+    nodes, gradient = np.indices((6, 7, 8)), normal(0, 3, 3)
+    field = np.einsum("ac,a...->c...", gradient, nodes)
+    field[1] += 0.1 * (nodes[axis] > 2)
+    slope = np.broadcast_to(gradient[..., None, None, None], (3, *field.shape))
+    grid, beside = (
+        Grid(Box.whole((20, 24, 28)), 4, field, slope, slope),
+        np.isin(nodes[axis], (2, 3)),
+    )
+    np.testing.assert_array_equal(grid.jumps(0.09), beside)
+    np.testing.assert_array_equal(grid.bends(0.04), beside)
+    assert not (grid.jumps(0.11) | grid.bends(0.06)).any()
