@@ -154,6 +154,14 @@ def test_a_gap_of_seven_voxels_has_sharp_faces():
     assert row.mean_opening == pytest.approx(true, abs=0.1)
 
 
+def test_a_wide_crack_in_a_small_specimen_is_not_taken_for_blur():
+    crack = Crack(opening=2.5, sliding=1.5, normal=(0.1, -0.8, 0.5))
+    pair = make_pair(56, seed=128, cracks=[crack], noise=0.024, **MOTION)
+    result = mf.estimate(pair.reference, pair.deformed)
+    assert result.diagnosis.softer == 0
+    assert mf.find_cracks(result).table[0].mean_opening == pytest.approx(2.5, abs=0.2)
+
+
 def test_a_quarter_preview_finds_a_tenth_of_a_voxel():
     pair = make_pair(96, seed=11, cracks=[Crack(opening=0.1)], **MOTION)
     cracks = mf.find_cracks(mf.estimate(pair.reference, pair.deformed, mf.Parameters(end_level=6)))

@@ -28,7 +28,7 @@ _BLOCKS = 12
 def measure_softer(pair: ScanPair, grid: Grid) -> float:
     """Return by how much the variance of the deformed scan's blur exceeds the reference's.
 
-    It is the weighted median of some blocks, or zero if that is not significant.
+    It is the weighted median of some blocks, or zero if that is not significant or is no blur.
     """
     boxes: list[Box] = []
     for block in sample_blocks(pair, grid, _BLOCKS):
@@ -57,7 +57,9 @@ def measure_softer(pair: ScanPair, grid: Grid) -> float:
         return 0.0
     # The expansion holds for small differences, so what is left is measured again.
     softer = float(np.clip(softer, -_MOST, _MOST))
-    return float(np.clip(softer + measure(blocks(softer))[0], -_MOST, _MOST))
+    left = measure(blocks(softer))[0]
+    # A wide crack that fills the blocks looks like a blur too, but blurring does not take it away.
+    return float(np.clip(softer + left, -_MOST, _MOST)) if abs(left) < abs(softer) / 2 else 0.0
 
 
 def _fine_variance(image: np.ndarray) -> float:
