@@ -1,5 +1,6 @@
 """Measuring the noise and contrast of a pair, on a few blocks spread through the specimen."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from napari_morphflow.flow.robust import robust_spread
 from napari_morphflow.multiscale.filters import correlate
 
 _EDGE = 24  # voxels, of a block
+_MOST_PLACES = 2**20  # among which the blocks are chosen
 _TENT_TAPS = np.array([1, 2, 1], np.float32) / 4
 _WHITE_SCATTER = 0.5  # of cells of two voxels, for noise that is independent in each voxel
 _SHARING_VOXELS = 4.0  # over how many voxels the warp's smoothing spreads such noise
@@ -75,16 +77,19 @@ class Calibration:
 
 def sample_blocks(pair: ScanPair, grid: Grid, count: int) -> list[Box]:
     """Return about `count` blocks of whole cells, spread evenly through the specimen."""
-    cell = grid.cell
+    cell = step = grid.cell
     cells = max(_EDGE * pair.step // cell, 1)
-    inside = pair.specimen.inside(grid.box.sampled(cell), cell)
+    while math.prod(grid.box.sampled(step).shape) > _MOST_PLACES:
+        step *= 2
+    places = grid.box.sampled(step)
+    inside = pair.specimen.inside(places, step)
     points = np.argwhere(inside) if inside.any() else np.zeros((1, 3), int)
-    wanted = min(count, max(len(points) // cells**3, 1))
+    wanted = min(count, max(len(points) * step**3 // (cells * cell) ** 3, 1))
     # Golden-ratio steps neither cluster nor fall in line with the rows.
     shares = (np.arange(wanted) + (np.arange(1, wanted + 1) * 0.618034) % 1) / wanted
-    corners = points[(shares * len(points)).astype(int)] - cells // 2
-    corners = np.clip(corners, 0, np.maximum(np.subtract(inside.shape, cells), 0))
-    starts = corners * cell + grid.box.start
+    centres = (points[(shares * len(points)).astype(int)] + places.start) * step
+    last = np.maximum(np.subtract(grid.box.stop, cells * cell), grid.box.start)
+    starts = np.clip(centres - cells // 2 * cell, grid.box.start, last)
     boxes = [Box(tuple(s.tolist()), tuple((s + cells * cell).tolist())) for s in starts]
     return [box.overlap(grid.box) for box in boxes]
 

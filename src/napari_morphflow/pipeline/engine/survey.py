@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Array, Box, VoxelSize, grid_shape
 from napari_morphflow.core.monitor import phase
@@ -19,10 +18,11 @@ from napari_morphflow.flow.finishing.sharpness import measure_softer
 from napari_morphflow.flow.levels.morphflow import LevelSettings, descend, first_field
 from napari_morphflow.flow.levels.pieces import Matcher
 from napari_morphflow.flow.preparation.axis import find_axis
+from napari_morphflow.flow.preparation.morphology import dilated, eroded
 from napari_morphflow.flow.preparation.rigid import CONVINCING, align, better_of
 from napari_morphflow.flow.preparation.rings import Axis
 from napari_morphflow.flow.preparation.scanner import Scanner
-from napari_morphflow.flow.preparation.specimen import Specimen, dilated, find_specimen
+from napari_morphflow.flow.preparation.specimen import Specimen, find_specimen
 from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.multiscale.filters import resample
 from napari_morphflow.pipeline.engine.reading import read_once
@@ -121,7 +121,7 @@ class Survey:
         motion = Affine.of(guess, step, self.inside(step))
         copies = self.reference.copy(self.base), self.deformed.copy(self.base)
         # The surface of a cylinder circles the axis too.
-        core = ndi.minimum_filter(self.inside(self.base), 5)
+        core = eroded(self.inside(self.base), 2)
         axis = find_axis(*copies, core, motion, self.base) or self._axis_of_fine_rings(motion)
         self.scanner = self.scanner._replace(axis=axis)
 
@@ -130,7 +130,7 @@ class Survey:
         middle = tuple(size // 2 for size in self.shape)
         box = Box(middle, middle).grown(_RING_BLOCK // 2).clipped(self.shape)
         blocks = self.reference.scan.read(box), self.deformed.scan.read(box)
-        core = ndi.minimum_filter(self.specimen.inside(box), 9)
+        core = eroded(self.specimen.inside(box), 4)
         moved = Affine(motion.gradient, motion.shift + motion.gradient @ box.start)
         axis = find_axis(*blocks, core, moved, 1)
         if axis is None or not all(0 <= place < _RING_BLOCK for place in axis.centre):
