@@ -13,7 +13,7 @@ from napari_morphflow.analysis.cracks.points import Points, row_numbers
 Vector = tuple[float, float, float]
 
 _LARGEST = 0.99  # the quantile that counts as largest: single points at a rim can be far off
-_MEAN_ERROR = 0.5  # of a point's error is shared by the whole crack, and stays in its mean
+_MEAN_ERROR = 0.43  # of a point's error is shared by the whole crack, and stays in its mean
 _NORMAL_ERROR = 0.01  # of the jump, as roughness finer than the normals turns some of it
 _TOUCHING = 4.5  # voxels; a junction hides the rim of the thinner crack
 

@@ -11,7 +11,7 @@ from napari_morphflow.core.monitor import phase, silenced
 from napari_morphflow.core.parallel import each
 from napari_morphflow.core.sheets import DarkSheets
 from napari_morphflow.flow.finishing.bands import BAND_CELL, find_bands, remove_steps
-from napari_morphflow.flow.finishing.calibration import Calibration, adapt, sample_blocks
+from napari_morphflow.flow.finishing.calibration import Calibration, adapt
 from napari_morphflow.flow.finishing.data_term import KeptDataTerm, gather_data_term
 from napari_morphflow.flow.finishing.gaps import reset_faces
 from napari_morphflow.flow.finishing.grid import Grid, node_shape, whole_cells
@@ -60,7 +60,7 @@ class Round(NamedTuple):
 
 
 COARSEST_CELL = 8
-HALOS = {8: 48, 4: 40, 2: 16}  # voxels around a block that its solve on such cells needs
+HALOS = {8: 40, 4: 32, 2: 16}  # voxels around a block that its solve on such cells needs
 # A coarse field may still carry a corner out of the scan, and only its neighbours bring it back.
 _IN_AIR_AT_FIRST = 0.3
 _LEAST_BEND = 0.015  # voxels by which noise alone may move a node off the line of its neighbours
@@ -181,11 +181,6 @@ class Finisher:
 
     def recalibrated(self, grid: Grid) -> "Finisher":
         """Measure the noise again, now that less of the residual is misalignment."""
-        if grid.cell > COARSEST_CELL:
-            # Such cells cannot follow the field closely enough; a part is taken further.
-            (block,) = sample_blocks(self.pair, grid, 1)
-            grid = grid.crop(block.grown(HALOS[COARSEST_CELL]))
-            grid = self.relax(self.relax(grid, COARSEST_CELL), COARSEST_CELL)
         pair, calibration = adapt(self.pair, grid, 24)
         return replace(self, pair=pair, calibration=calibration)
 
@@ -200,9 +195,6 @@ class Finisher:
 
     def finish(self, grid: Grid, cell: int, box: Box, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Solve on cells from `cell` down to `step`, and return what `samples` returns."""
-        if grid.cell > cell == COARSEST_CELL:
-            # These cells have not had the rounds on the small copies.
-            grid = self.relax(self.relax(grid, cell), cell)
         while cell >= max(step, 2):
             grid = self.relax(grid.crop(box.grown(HALOS[cell])), cell)
             cell //= 2

@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.sheets import DarkSheets
 
 _LINK, _PARALLEL = 3.6, 0.8  # voxels between neighbours on a sheet, and the cosine of their normals
@@ -33,6 +34,17 @@ def linked_into_sheets(points: DarkSheets, clear: float) -> DarkSheets:
     links = (np.cumsum(keep) - 1)[links[:, keep[links[0]]]]
     points = points._replace(number=sheet).selected(keep)
     return _without_halos(points._replace(normal=_fitted_normals(points, links)))
+
+
+def without_noise(points: DarkSheets, clear: float, box: Box) -> DarkSheets:
+    """Drop the points of a box that have no bearing on any sheet, whatever lies around it."""
+    pairs = KDTree(points.position).query_pairs(_SMEAR, output_type="ndarray").T
+    graph = sparse.csr_array((np.ones(pairs.shape[1]), pairs), (len(points.width),) * 2)
+    cluster = connected_components(graph, directed=False)[1]
+    depth = np.minimum(points.position - box.start, box.stop - points.position).min(axis=1)
+    may_go_on = np.bincount(cluster, depth <= _SMEAR) > 0
+    is_clear = np.bincount(cluster, points.significance > clear) >= _LEAST_POINTS
+    return points.selected((may_go_on | is_clear)[cluster])
 
 
 def _fitted_normals(points: DarkSheets, links: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ small disc across it.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from napari_morphflow.flow.finishing.data_term import EDGE_ERROR
 from napari_morphflow.flow.finishing.grid import Grid, whole_cells
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.flow.finishing.sheet_filters import crests, disc_means
-from napari_morphflow.flow.finishing.sheet_links import linked_into_sheets
+from napari_morphflow.flow.finishing.sheet_links import linked_into_sheets, without_noise
 from napari_morphflow.flow.finishing.small_cracks import small_sheets
 from napari_morphflow.flow.robust import robust_spread, thinned
 from napari_morphflow.multiscale.filters import (
@@ -44,23 +44,39 @@ _DISC = np.concatenate([_SMALL_DISC, _ring(2.3, 10)])
 # and at which a sheet is sure to be found, if it is as clear in that share of the specimen.
 _FAINTEST, _CLEAR, _SURE, _SURE_SHARE = 3.0, 6.0, 11.0, 0.75
 _STRONG = 4.0  # likewise, for a single sample that needs no disc
+_FEWER = 16  # a tile hands on one in so many of its limits
 
 
-def find_sheets(
-    pair: ScanPair, grid: Grid, air: float, boxes: Sequence[Box] | None = None
-) -> tuple[DarkSheets, float]:
-    """Return the dark sheets in the residual, and the width in voxels of the thinnest that shows.
+class DarkPoints(NamedTuple):
+    """The points of dark and of bright sheets, and the thinnest crack that shows at some places."""
 
-    `air` is the reference's grey of air. With `boxes`, only those are searched.
-    """
-    blocks = [block for box in boxes or [grid.box] for block in box.split(_BLOCK)]
+    dark: DarkSheets
+    bright: DarkSheets
+    limits: np.ndarray
+
+    @classmethod
+    def joined(cls, parts: Sequence["DarkPoints"]) -> "DarkPoints":
+        dark, bright = (DarkSheets.joined([part[kind] for part in parts]) for kind in (0, 1))
+        return cls(dark, bright, np.concatenate([np.empty(0), *(part.limits for part in parts)]))
+
+    def condensed(self, box: Box) -> "DarkPoints":
+        """Return only what the sheets of a larger volume need of these, the points of `box`."""
+        dark, bright = (without_noise(points, _CLEAR, box) for points in (self.dark, self.bright))
+        return DarkPoints(dark, bright, np.sort(self.limits)[_FEWER // 2 :: _FEWER])
+
+
+def find_points(pair: ScanPair, grid: Grid, air: float, boxes: Sequence[Box]) -> DarkPoints:
+    """Search the residual in the boxes. `air` is the reference's grey of air."""
+    blocks = [block for box in boxes for block in box.split(_BLOCK)]
     blocks = [box for box in blocks if pair.specimen.inside(box.sampled(4), 4).any()]
     found = each(lambda box: _in_block(pair, grid, box, air), blocks, reporting=True)
-    limits = np.concatenate([np.empty(0), *(limits for *_, limits in found)])
-    thinnest = float(np.quantile(limits, _SURE_SHARE)) if limits.size else np.inf
-    dark, bright = each(
-        lambda kind: linked_into_sheets(DarkSheets.joined([b[kind] for b in found]), _CLEAR), (0, 1)
-    )
+    return DarkPoints.joined(found)
+
+
+def sheets_of(points: DarkPoints) -> tuple[DarkSheets, float]:
+    """Return the sheets, and the width in voxels of the thinnest that would show."""
+    thinnest = float(np.quantile(points.limits, _SURE_SHARE)) if points.limits.size else np.inf
+    dark, bright = each(lambda kind: linked_into_sheets(kind, _CLEAR), (points.dark, points.bright))
     # A crack that closes leaves a bright sheet. Small ones are mostly the flanks of dark ones.
     bright = bright.selected(~small_sheets(bright))
     bright = bright._replace(
@@ -69,8 +85,7 @@ def find_sheets(
     return DarkSheets.joined([dark, bright]), thinnest
 
 
-def _in_block(pair: ScanPair, grid: Grid, box: Box, air: float) -> tuple[Any, ...]:
-    """Return a box's dark and bright points, and the thinnest crack that shows at some places."""
+def _in_block(pair: ScanPair, grid: Grid, box: Box, air: float) -> DarkPoints:
     outer = whole_cells(box.grown(_HALO), grid.cell).overlap(grid.box)
     nodes = grid.around(outer)
     weight, weighted = np.empty((2, *outer.shape), np.float32)
@@ -90,7 +105,7 @@ def _in_block(pair: ScanPair, grid: Grid, box: Box, air: float) -> tuple[Any, ..
     usual_scatter = np.where(np.isfinite(usual_scatter), usual_scatter, np.nan)
     heights = thinned(_height(chance))
     if heights.size < 20:
-        return DarkSheets.joined(), DarkSheets.joined(), np.empty(0)
+        return DarkPoints.joined([])
     level = float(np.median(heights))
     noise = max(robust_spread(heights - level), 1e-3)
 
@@ -130,7 +145,8 @@ def _in_block(pair: ScanPair, grid: Grid, box: Box, air: float) -> tuple[Any, ..
     # A layer of air of width w, blurred by σ, has the height w · contrast / (σ √2π).
     spread = np.sqrt(2 * np.pi * (2 + (pair.sheet_reach / 3) ** 2))
     limits = _SURE * spread * local_noise(usual_scatter) / contrast(anywhere)
-    return sheets(1, faint=True), sheets(-1, faint=False), limits[np.isfinite(limits)]
+    limits = limits[np.isfinite(limits) & inner.take(some)]
+    return DarkPoints(sheets(1, faint=True), sheets(-1, faint=False), limits)
 
 
 def _height(profiles: np.ndarray) -> np.ndarray:

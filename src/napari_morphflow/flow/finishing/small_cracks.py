@@ -34,7 +34,7 @@ _LEAST_SHARE = 0.25  # of the expected opening, by which the faces must have par
 _SHAPE_SPREAD = 0.3  # of the amplitude that the greys give, as it hangs on how the material yields
 _RIM = 0.25  # of the largest width; what is thinner has been smeared past the front
 # Of a point's opening: from that smear, and from not knowing the grey of air.
-_ERROR, _ERROR_WITHOUT_AIR = 0.3, 0.8
+_ERROR, _ERROR_WITHOUT_AIR = 0.35, 0.93
 _MODEL_ERROR = 1.6  # on the fit's standard error, since no real crack is perfectly elastic
 # A sheet this dark, in standard deviations, is a crack unless the greys around it deny that it has
 # opened. If it may be the scanner's, it must be likely to have opened; if fainter, sure to have.

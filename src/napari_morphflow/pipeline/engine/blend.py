@@ -17,7 +17,7 @@ from napari_morphflow.core.blocks import Box, Shape
 from napari_morphflow.flow.finishing.grid import Grid, node_shape
 from napari_morphflow.io.atomic import write_bytes
 
-_FADE = 16  # voxels on either side of a tile's border
+_FADE = 8  # voxels on either side of a tile's border
 _FIELD, _SLOPE, _STRESS, _ROWS = 0, slice(1, 4), slice(4, 7), 7  # each row is a vector field
 
 

@@ -17,7 +17,7 @@ from napari_morphflow.flow.finishing.finisher import Finisher
 from napari_morphflow.flow.finishing.gaps import place_gaps
 from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
-from napari_morphflow.flow.finishing.sheet_search import find_sheets
+from napari_morphflow.flow.finishing.sheet_search import DarkPoints, find_points, sheets_of
 from napari_morphflow.flow.finishing.small_cracks import fit_small_cracks, small_sheets
 from napari_morphflow.flow.finishing.uncertainty import BOX, box_errors, expected_error
 from napari_morphflow.multiscale.filters import resample
@@ -31,6 +31,7 @@ _UNAIDED = 4.0  # a crack without a sheet is mostly smeared into the slope; see 
 _SURE_JUMP = 3.0  # times the field's uncertainty
 _BAND_JUMP = 3.0  # times a band's steps from node to node
 _ERROR_HALO, _RIDGE_HALO = 16, 48  # voxels around a tile, over which its maps are smoothed
+_SHEET_HALO = 16
 
 
 def with_sheets(
@@ -42,7 +43,13 @@ def with_sheets(
 ) -> tuple[Finisher, float]:
     """Find the dark sheets, in `boxes` or everywhere. Returns the thinnest that would show, too."""
     pair = finisher.scaled_pair
-    sheets, thinnest = find_sheets(pair, grid, air, boxes)
+    found: dict[Box, DarkPoints] = {}
+    if boxes:
+        found[grid.box] = find_points(pair, grid, air, boxes)
+    else:
+        passes.over(_points_of_tile, (finisher, air), grid, _SHEET_HALO, found.__setitem__)
+    # In a fixed order, so that the result does not depend on the workers.
+    sheets, thinnest = sheets_of(DarkPoints.joined([found.pop(tile) for tile in sorted(found)]))
     sheets = place_gaps(pair, grid, sheets)
     doubtful = stands_still(pair, grid, sheets)
     is_small = small_sheets(sheets)
@@ -53,6 +60,14 @@ def with_sheets(
             grid = passes.relax("large-cracks", large, grid, grid.cell)
     sheets = fit_small_cracks(pair, grid, sheets, doubtful, finisher.calibration.force_variance)
     return replace(finisher, sheets=sheets), thinnest
+
+
+def _points_of_tile(shared: tuple[Finisher, float], tile: Box, grid: Grid) -> DarkPoints:
+    finisher, air = shared
+    if tile == finisher.domain:
+        return find_points(finisher.scaled_pair, grid, air, [tile])
+    finisher = finisher.in_memory(grid, grid.box) or finisher
+    return find_points(finisher.scaled_pair, grid, air, [tile]).condensed(tile)
 
 
 def _local_maps(finisher: Finisher, box: Box, grid: Grid) -> np.ndarray:
