@@ -74,7 +74,7 @@ def as_saved(result, folder):
     return mf.load(folder / "direct.zarr")
 
 
-def assert_seamless(pair, untiled, result, limit=1.1):
+def assert_seamless(pair, untiled, result):
     difference = np.linalg.norm(np.asarray(result.displacement) - untiled.displacement, axis=0)
     assert difference[untiled.mask].mean() < 0.01
     assert (np.asarray(result.mask) == untiled.mask).mean() > 0.999
@@ -88,7 +88,7 @@ def assert_seamless(pair, untiled, result, limit=1.1):
         ]
         return np.array([strain.std() for strain in strains])
 
-    assert (noise_on_borders(result) < limit * noise_on_borders(untiled)).all()
+    assert (noise_on_borders(result) < 1.1 * noise_on_borders(untiled)).all()
     assert len(mf.find_cracks(result)) == 1
 
 
@@ -100,10 +100,10 @@ def test_tiles_leave_no_seam(pair, untiled, tiled):
         assert np.abs(ours.displacement - theirs.displacement)[:, theirs.mask].mean() < 0.004
 
 
-@pytest.mark.parametrize(("first", "blended", "limit"), [(8, 0, 1.1), (8, 4, 1.1), (16, 8, 1.15)])
-def test_nor_do_the_other_plans(pair, untiled, first, blended, limit, monkeypatch):
+@pytest.mark.parametrize(("first", "blended"), [(8, 0), (8, 4), (16, 8)])
+def test_nor_do_the_other_plans(pair, untiled, first, blended, monkeypatch):
     use(monkeypatch, first, blended)
-    assert_seamless(pair, untiled, mf.estimate(pair.reference, pair.deformed), limit)
+    assert_seamless(pair, untiled, mf.estimate(pair.reference, pair.deformed))
 
 
 def test_a_memory_limit_takes_files_to_a_saved_run_in_tiles(pair, untiled, tmp_path, solved_boxes):
@@ -288,7 +288,7 @@ class TestRefining:
         assert covered.mean() < 0.7
         assert len(mf.find_cracks(result)) == 1
 
-    def test_inside_a_box_leaves_the_rest_and_is_saved(self, pair, untiled, preview, tmp_path):
+    def test_inside_a_box_leaves_the_rest_and_is_saved(self, pair, preview, tmp_path):
         mf.refine(preview, [((32, 40, 48), (78, 80, 88))], output=tmp_path / "run.zarr")
         result = mf.load(tmp_path / "run.zarr")
         assert result.refined == (mf.Box((32, 40, 48), (80, 80, 88)),)
@@ -297,12 +297,8 @@ class TestRefining:
         assert change[:, preview.mask[:, :5]].max() < 1e-5
         assert change.max() <= 2**-9  # Saving keeps fewer digits of what was not measured.
         inner = result.refined[0].slices
-        near = (pair.distance[inner] > 1) & (pair.distance[inner] < 5)
-        ours, full = (
-            np.linalg.norm(u - pair.displacement, axis=0)[inner][near].mean()
-            for u in (field, untiled.displacement)
-        )
-        assert ours < min(1.1 * full, 0.08)
+        error = np.linalg.norm(field - pair.displacement, axis=0)[inner]
+        assert error[(pair.distance[inner] > 1) & (pair.distance[inner] < 5)].mean() < 0.07
 
     def test_what_cannot_be_refined_is_refused(self, preview, untiled):
         with pytest.raises(ValueError, match="full resolution already"):

@@ -60,7 +60,7 @@ class Round(NamedTuple):
 
 
 COARSEST_CELL = 8
-HALOS = {8: 40, 4: 32, 2: 16}  # voxels around a block that its solve on such cells needs
+HALOS = {8: 48, 4: 40, 2: 16}  # voxels around a block that its solve on such cells needs
 # A coarse field may still carry a corner out of the scan, and only its neighbours bring it back.
 _IN_AIR_AT_FIRST = 0.3
 _LEAST_BEND = 0.015  # voxels by which noise alone may move a node off the line of its neighbours

@@ -42,7 +42,7 @@ _SMALL_DISC = np.concatenate([_ring(0, 1), _ring(1.2, 6)])
 _DISC = np.concatenate([_SMALL_DISC, _ring(2.3, 10)])
 # In standard deviations of the noise: down to which a sheet is followed; what noise does not reach;
 # and at which a sheet is sure to be found, if it is as clear in that share of the specimen.
-_FAINTEST, _CLEAR, _SURE, _SURE_SHARE = 3.0, 6.0, 11.0, 0.75
+_FAINTEST, _CLEAR, _SURE, _SURE_SHARE = 3.0, 6.0, 10.0, 0.75
 _STRONG = 4.0  # likewise, for a single sample that needs no disc
 _FEWER = 16  # a tile hands on one in so many of its limits
 
