@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -26,6 +27,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         group = "gui" if gui in item.path.parents else item.nodeid.partition("::")[0]
         item.add_marker(pytest.mark.xdist_group(group))
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the objects of all the modules that were just imported."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

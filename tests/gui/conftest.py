@@ -1,3 +1,4 @@
+import gc
 import threading
 from types import SimpleNamespace
 
@@ -27,6 +28,9 @@ def viewer(qtbot, monkeypatch):
     monkeypatch.setattr(settings, "_SETTINGS", NapariSettings(config_path=None))
     # This thread reads the value under the cursor, and outlives a viewer that closes at once.
     monkeypatch.setattr("napari._qt.threads.status_checker.StatusChecker.start", lambda *_: None)
+    # napari collects garbage whenever a layer goes. What is alive now need not be searched again.
+    gc.collect()
+    gc.freeze()
     viewer = Viewer(show_welcome_screen=False)
     window = viewer.window._qt_window
     viewer.window.resize(1280, 800)

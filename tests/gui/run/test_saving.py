@@ -5,7 +5,7 @@ import pytest
 
 from napari_morphflow import Result, Scanline, Volume, estimate, load, save
 from napari_morphflow.gui.docks import open_dock
-from napari_morphflow.gui.view import map_data
+from napari_morphflow.gui.view import levels
 from napari_morphflow.pipeline import cracks, measuring
 
 
@@ -120,7 +120,7 @@ def test_nothing_is_overwritten_unasked(user, scans, answers, tmp_path):
 
 
 def test_a_run_on_disk_shows_lazily_and_multiscale(user, viewer, tmp_path, monkeypatch):
-    monkeypatch.setattr(map_data, "_MULTISCALE_FROM", 0)
+    monkeypatch.setattr(levels, "MOST_SAMPLES", 24 * 24 * 5)
     shape = (24, 24, 300)
     field = np.zeros((3, *shape), np.float32)
     field[2] = 0.01 * np.arange(shape[2])

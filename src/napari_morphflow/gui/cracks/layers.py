@@ -1,6 +1,7 @@
 """The layers that show a run's cracks."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,14 @@ from napari.utils.colormaps import Colormap, CyclicLabelColormap, ensure_colorma
 from qtpy.QtCore import QObject, Signal
 
 from napari_morphflow.analysis.cracks.model import raster
+from napari_morphflow.analysis.cracks.raster import Raster
 from napari_morphflow.analysis.cracks.surface import Surface
 from napari_morphflow.core import lazy
+from napari_morphflow.core.blocks import grid_shape
 from napari_morphflow.gui.plot_style import crack_colour
 from napari_morphflow.gui.view.colours import overlay_colours
 from napari_morphflow.gui.view.layers import show_colour_bar
+from napari_morphflow.gui.view.levels import factors_for, one_or_all
 from napari_morphflow.gui.view.run_view import RunView
 from napari_morphflow.gui.worker import Job
 from napari_morphflow.pipeline.cracks import Cracks
@@ -123,8 +127,12 @@ class CrackLayers(QObject):
     def _show(self, key: str, kind: str, column: str, **options: Any) -> Layer:
         view, fill = self.view, np.nan if kind == "image" else 0
         stages = view.cracks or []
-        volumes = [raster(s, column, deformed=view.raw, fill=fill).lazy() for s in stages]
-        data = lazy.stack(volumes) if view.has_stage_axis else volumes[0]
+        rasters = [raster(s, column, deformed=view.raw, fill=fill) for s in stages]
+        levels = []
+        for factor in factors_for(rasters[0].shape):
+            volumes = [_coarser(one, factor).lazy() for one in rasters]
+            levels.append(lazy.stack(volumes) if view.has_stage_axis else volumes[0])
+        data = one_or_all(levels)
         placement = view.layer_options(stages[0].step)
         is_behind_surface = view.layers.get(key) is None and bool(self._hidden)
         layer = view.layers.show(
@@ -190,6 +198,15 @@ class CrackLayers(QObject):
     def _on_ndisplay(self) -> None:
         if self.view.viewer.dims.ndisplay == 2 and self._hidden:
             self.choose(self.colour_by, in_3d=False)
+
+
+def _coarser(fine: Raster, factor: int) -> Raster:
+    """Paint the points anew, since thinning the map would leave holes in a crack."""
+    if factor == 1:
+        return fine
+    strokes = None if fine.strokes is None else fine.strokes / factor
+    shape = grid_shape(fine.shape, factor)
+    return replace(fine, shape=shape, positions=fine.positions / factor, strokes=strokes)
 
 
 def _last_cracked(stages: Sequence[Cracks]) -> int:

@@ -47,6 +47,8 @@ class StageReport(QWidget):
         column(self, self.title, self.sure, self.quality, buttons, self.noise)
         for signal in (self._view.changed, self._view.stage_changed, controller.job.ended):
             signal.connect(self.refresh)
+        controller.maps.drawn.connect(self.refresh)
+        controller.maps.job.failed.connect(self.refresh)
         self.refresh()
 
     def refresh(self) -> None:
@@ -62,8 +64,9 @@ class StageReport(QWidget):
             for job, message in zip(jobs, (self.quality, self.noise, self.sure), strict=True):
                 job.abandon()
                 message.say("")
-            # A run in progress needs the cores more.
-            if stage is not None and not self._controller.job.running:
+            # A run in progress needs the cores more, and so does the first picture of a map.
+            is_busy = self._controller.job.running or self._controller.maps.job.running
+            if stage is not None and not is_busy:
                 self._described = stage
                 self.sure_job.start(lambda _: sureness(stage))
                 if has_scans([stage]):

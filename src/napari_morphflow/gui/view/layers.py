@@ -5,7 +5,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 from napari.components import ViewerModel
-from napari.layers import Image, Labels, Layer, Points, Shapes, Surface, Vectors
+from napari.layers import Image, Layer, Points, Shapes, Surface, Vectors
+from napari.utils.notifications import show_info
+
+from napari_morphflow.gui.view.levels import is_large
 
 Wrapped = TypeVar("Wrapped")
 
@@ -50,7 +53,7 @@ class LayerSet:
         self._layers: dict[str, Layer] = {}
         self._asked: dict[str, dict[str, Any]] = {}
         self._flat: list[Layer] = []  # hidden for the 3D view
-        viewer.dims.events.ndisplay.connect(self._hide_outlines_in_3d, position="first")
+        viewer.dims.events.ndisplay.connect(self._hide_what_has_no_3d, position="first")
 
     @property
     def is_closed(self) -> bool:
@@ -72,7 +75,9 @@ class LayerSet:
             options["multiscale"] = isinstance(data, list)
         layer = self.get(key)
         before, self._asked[key] = self._asked.get(key, {}), dict(options)
-        if layer is not None and _can_take(layer, options):
+        # In 3D, napari would compute all of a volume as soon as it has it.
+        is_too_large = self._viewer.dims.ndisplay == 3 and _is_too_large_for_3d(data)
+        if layer is not None and _can_take(layer, options) and not is_too_large:
             for name in _ON_CHANGE & options.keys():
                 if _same(options[name], before.get(name)):
                     del options[name]
@@ -87,12 +92,12 @@ class LayerSet:
         if self.is_closed:
             return new
         self._layers[key] = new
+        self._hide_what_has_no_3d()
         layers.insert(place, new)
         if layer is not None:
             layers.remove(layer)
             new.name = options.get("name", new.name)  # It was taken until now.
         self._keep_stage_axis_in_front()
-        self._hide_outlines_in_3d()
         return new
 
     def remove(self, key: str) -> None:
@@ -103,16 +108,18 @@ class LayerSet:
     def adopt(self, key: str, layer: Layer) -> None:
         self._layers[key] = layer
 
-    def _hide_outlines_in_3d(self) -> None:
-        """napari draws the outline of labels in slices only. In 3D they are a solid block."""
+    def _hide_what_has_no_3d(self) -> None:
+        """Hide outlines of labels, which become a solid block, and volumes that are too large."""
         if self._viewer.dims.ndisplay == 2:
             while self._flat:
                 self._flat.pop().visible = True
             return
         for layer in self._layers.values():
-            if isinstance(layer, Labels) and layer.contour and layer.visible:
+            if layer.visible and (getattr(layer, "contour", 0) or _is_too_large_for_3d(layer.data)):
                 layer.visible = False
                 self._flat.append(layer)
+                if not getattr(layer, "contour", 0):
+                    show_info(f"{layer.name} is too large for 3D. Choose a coarser resolution.")
 
     def _keep_stage_axis_in_front(self) -> None:
         """Make napari's roll button turn through the three slice directions only."""
@@ -126,6 +133,12 @@ def show_colour_bar(layer: Image | Surface) -> None:
     layer.name_overlay.position = layer.colorbar.position = "top_left"  # where they stack
     layer.name_overlay.box = True
     layer.name_overlay.visible = layer.colorbar.visible = True
+
+
+def _is_too_large_for_3d(data: Any) -> bool:
+    """napari loads the whole of a volume, or the coarsest of its levels."""
+    volume = data[-1] if isinstance(data, Sequence) and len(data) else data
+    return len(shape := getattr(volume, "shape", ())) > 2 and is_large(shape)
 
 
 def _place_for(kind: str, layers: Sequence[Layer]) -> int:

@@ -10,6 +10,13 @@ from napari_morphflow.core.blocks import Array, Box
 from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.gui.view.colours import overlay_colours
 from napari_morphflow.gui.view.contrast import contrast_limits
+from napari_morphflow.gui.view.levels import (
+    factors_for,
+    one_or_all,
+    saved_stages,
+    thinned,
+    warped_scan,
+)
 from napari_morphflow.gui.view.run_view import RunView
 from napari_morphflow.gui.view.stage_stack import enlarged, stack_stages
 from napari_morphflow.gui.widgets import resolution_name
@@ -24,12 +31,9 @@ from napari_morphflow.pipeline.maps import (
 )
 from napari_morphflow.pipeline.regions import region_mask
 from napari_morphflow.pipeline.result import Result, field_of
-from napari_morphflow.pipeline.saved.run import saved_levels
 from napari_morphflow.pipeline.sureness import unsure_from
 
 _ARROWS_ALONG_AN_EDGE = 20
-# Smaller fields slice at once, and in 3D napari would show only their coarsest level.
-_MULTISCALE_FROM = 256**3
 
 
 @dataclass(frozen=True)
@@ -86,9 +90,12 @@ class Display:
         if len(volumes) < len(scans):
             return self._specimen()
         low, high = contrast_limits(volumes[-1])
-        if not self.raw:
-            volumes[1:] = [stage.warped(full=True) for stage in stages]
-        data = stack_stages(volumes) if self.has_stage_axis else volumes[1]
+        levels = []
+        for factor in factors_for(stages[0].shape):
+            shown = [thinned(volume, factor) for volume in volumes]
+            if not self.raw:
+                shown[1:] = [warped_scan(stage, factor) for stage in stages]
+            levels.append(stack_stages(shown) if self.has_stage_axis else shown[1])
         options = {
             "name": "Scan (raw)" if self.raw else "Scan (warped back)",
             "contrast_limits": (
@@ -96,7 +103,7 @@ class Display:
                 low + 1.4 * (high - low),
             ),  # Dimmed, so that the map stands out
         }
-        return LayerPlan("image", data, options, first_stage=0)
+        return LayerPlan("image", one_or_all(levels), options, first_stage=0)
 
     def _specimen(self) -> LayerPlan:
         """The mask stands in for scans that are missing."""
@@ -116,7 +123,7 @@ class Display:
         sources = measured(stages)
         levels = [
             self._joined([get_map(each, choice.name, **options) for each in measured(level)], level)
-            for level in _levels(stages)
+            for level in saved_stages(stages)
         ]
         step = min(stage.step for stage in stages)
         limits = map_limits(sources, choice.name, **options)
@@ -137,7 +144,7 @@ class Display:
             if choice.name == "warped"
             else overlay_colours(kind.signed, see_through=not is_motion),
         }
-        return LayerPlan("image", levels if len(levels) > 1 else levels[0], style, step)
+        return LayerPlan("image", one_or_all(levels), style, step)
 
     def _joined(self, volumes: Sequence[Array], stages: Sequence[Result]) -> Array:
         if self.raw:
@@ -165,7 +172,7 @@ class Display:
         """Thin the field to a grid of its own, so that every slice has a plane of arrows near."""
         stages = self._chosen()
         wanted = max(stages[0].shape) / _ARROWS_ALONG_AN_EDGE
-        for level in _levels(stages):
+        for level in saved_stages(stages):
             stages = list(level) if level[0].step <= wanted / 4 else stages
         coarsest = max(stage.step for stage in stages)
         spacing = coarsest * max(round(wanted / coarsest), 1)
@@ -231,12 +238,3 @@ def _thinned_motion(result: Result, stride: int, remove_rigid: bool) -> np.ndarr
         planes.append(np.where(field.measured(plane)[0, ::stride, ::stride], vectors, np.nan))
         check_cancelled()
     return np.moveaxis(np.array(planes), 1, -1) / np.array(field.spacing)
-
-
-def _levels(stages: Sequence[Result]) -> list[Sequence[Result]]:
-    """Return the stages at each multiscale level that all of them have on disk."""
-    if np.prod(stages[0].mask.shape) < _MULTISCALE_FROM:
-        return [stages]
-    saved = [{level.step // s.step: level for level in saved_levels(s)} for s in stages]
-    common = sorted(set(saved[0]).intersection(*saved))
-    return [[levels[factor] for levels in saved] for factor in common]

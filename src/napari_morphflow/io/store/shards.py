@@ -7,6 +7,7 @@ length of each, then a checksum of that index.
 
 import json
 import math
+import mmap
 import os
 import threading
 from collections.abc import Sequence
@@ -117,8 +118,11 @@ class ShardedArray(FileArray):
             index[place] = len(content), len(encoded)
             content += encoded
         content += index.tobytes() + _checksum(index.tobytes())
-        numbers = [*[0] * len(layout.leading), *(first // CHUNK for first in start)]
-        write_bytes(self.path.joinpath("c", *map(str, numbers)), memoryview(content))
+        write_bytes(Path(self._file([first // CHUNK for first in start])), memoryview(content))
+
+    def _file(self, shard: Sequence[int]) -> str:
+        numbers = [*[0] * len(self._layout.leading), *shard]
+        return os.sep.join(map(str, [self.path, "c", *numbers]))
 
     def read_into(self, out: np.ndarray, box: tuple[slice, ...]) -> None:
         layout = self._layout
@@ -140,8 +144,7 @@ class ShardedArray(FileArray):
                 start.append((first + low) // layout.edge)
                 stop.append(-(-(first + high) // layout.edge))
                 inner.append(slice(part.start - low, part.stop - low, part.step))
-            numbers = (*[0] * len(layout.leading), *shard)
-            file, chunks = os.path.join(self.path, "c", *map(str, numbers)), (*start, *stop)
+            file, chunks = self._file(shard), (*start, *stop)
             try:
                 if is_slice:
                     status = os.stat(file)
@@ -172,10 +175,13 @@ def _decoded(file: str, layout: _Layout, chunks: Shape, _version: Any = None) ->
     box = Box(chunks[:3], chunks[3:])
     values = np.empty((*box.shape, *layout.leading, *[layout.edge] * 3), layout.dtype)
     rows: Any = values.reshape(math.prod(box.shape), -1).view(np.uint8)
-    with open(file, "rb", buffering=0) as stream:
+    # Mapped, since each read would hand the interpreter to another thread, and wait for it.
+    with (
+        open(file, "rb") as stream,
+        mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as shard,
+    ):
         tail = 16 * layout.per_shard**3 + 4
-        stream.seek(max(stream.seek(0, os.SEEK_END) - tail, 0))
-        index = stream.read()
+        index = shard[-tail:]
         if len(index) != tail or _checksum(index[:-4]) != index[-4:]:
             raise ValueError("the index is damaged")
         places = np.frombuffer(index[:-4], "<u8").reshape(*[layout.per_shard] * 3, 2)[box.slices]
@@ -183,8 +189,7 @@ def _decoded(file: str, layout: _Layout, chunks: Shape, _version: Any = None) ->
             if offset == _NO_CHUNK:  # It lies beyond the array.
                 row[:] = 0
             else:
-                stream.seek(offset)
-                imagecodecs.blosc_decode(stream.read(size), numthreads=1, out=row)
+                imagecodecs.blosc_decode(shard[offset : offset + size], numthreads=1, out=row)
     return values
 
 
