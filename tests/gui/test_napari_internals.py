@@ -1,4 +1,4 @@
-"""The two private attributes of napari that the docks use, and what happens without them."""
+"""The private attributes of napari that the docks use, and what happens without them."""
 
 from types import SimpleNamespace
 
@@ -26,6 +26,7 @@ class WithoutPrivateParts:
 
 def test_a_closed_window_is_noticed_either_way(viewer):
     assert hasattr(viewer.window, "_qt_window"), "napari has dropped it: simplify has_window"
+    assert hasattr(viewer.window._qt_viewer.canvas.native, "makeCurrent")  # for LayerSet
     public = SimpleNamespace(window=WithoutPrivateParts(viewer.window))
     assert has_window(viewer) and has_window(public)
     viewer.close()

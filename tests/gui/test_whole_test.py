@@ -86,7 +86,8 @@ def test_from_a_folder_to_a_report(user, viewer, stages, answers, qtbot, tmp_pat
         qtbot.wait_until(lambda: open_dock(viewer, "Scanlines").lines.lines == drawn)
         curves = open_dock(viewer, "Curves")
         ((again, stresses),) = curves_of(user, curves)
-        assert again == pytest.approx(openings) and stresses.tolist() == [5, 20]
+        # Saving rounds by less than 1e-5 voxel.
+        assert again == pytest.approx(openings, abs=20e-5) and stresses.tolist() == [5, 20]
         assert not dock.view.is_unsaved
 
         user.click(curves.add)

@@ -71,6 +71,7 @@ def test_a_result_at_half_resolution_takes_the_place_of_that_level(result, tmp_p
         result, displacement=result.displacement[thinned], mask=result.mask[thinned], step=2
     )
     full, quarter = saved_levels(saved(replace(result, coarser=(half,)), tmp_path))
+    assert len(saved_levels(full.coarser[0])) == 1
     assert (full.step, quarter.step) == (1, 4)
     np.testing.assert_array_equal(quarter.mask, result.mask[::4, ::4, ::4])
     root = zarr.open_group(tmp_path / "run.zarr", mode="r")

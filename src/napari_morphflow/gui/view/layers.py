@@ -1,6 +1,7 @@
 """Layers that are updated in place."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
@@ -54,6 +55,7 @@ class LayerSet:
         self._asked: dict[str, dict[str, Any]] = {}
         self._flat: list[Layer] = []  # hidden for the 3D view
         viewer.dims.events.ndisplay.connect(self._hide_what_has_no_3d, position="first")
+        viewer.layers.events.removing.connect(self._make_canvas_current)
 
     @property
     def is_closed(self) -> bool:
@@ -120,6 +122,14 @@ class LayerSet:
                 self._flat.append(layer)
                 if not getattr(layer, "contour", 0):
                     show_info(f"{layer.name} is too large for 3D. Choose a coarser resolution.")
+
+    def _make_canvas_current(self) -> None:
+        """napari runs waiting OpenGL commands when a layer goes, in whichever context is current.
+
+        If that is not the canvas's, the next drawing can crash.
+        """
+        with suppress(AttributeError, RuntimeError):  # There is no window, or no longer.
+            self._viewer.window._qt_viewer.canvas.native.makeCurrent()
 
     def _keep_stage_axis_in_front(self) -> None:
         """Make napari's roll button turn through the three slice directions only."""

@@ -28,9 +28,9 @@ def level_shapes(grid: Shape) -> list[Shape]:
 
 
 def levels_in(part: Path) -> list[int]:
-    """Return the numbers of the levels that a part has. Level 1 may have been left out."""
+    """Return the numbers of the levels that a part has. Any but the first may be left out."""
     levels = range(len(level_shapes(open_field(part)[1].shape)))
-    return [level for level in levels if level != 1 or (part / "1").exists()]
+    return [level for level in levels if not level or (part / str(level)).exists()]
 
 
 def field_bytes(grid: Shape) -> int:

@@ -89,7 +89,7 @@ class ShardedArray(FileArray):
         super().__init__(Path(path).absolute(), metadata["shape"], dtype)
         self._layout = _Layout.of(self.shape, dtype)
         check_codecs(self.path, metadata["codecs"] == self._layout.codecs())
-        self.chunks: Shape = (*self.shape[:-3], CHUNK, CHUNK, CHUNK)
+        self.chunks: Shape = (*self.shape[:-3], 32, 32, 32)  # a block that is quick to read
 
     @classmethod
     def create(cls, path: Path, shape: Shape, dtype: DTypeLike) -> Self:

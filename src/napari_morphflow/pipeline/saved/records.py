@@ -71,7 +71,9 @@ def write_stage(
         first, last = (0.85 + 0.15 * (index + end) / len(result.coarser) for end in (0, 1))
         with phase(first, last):
             name = new_part("coarse", stage)
-            record["coarser"].append(_write_result(coarse, folder / name, small_part, client))
+            record["coarser"].append(
+                _write_result(coarse, folder / name, small_part, client, is_coarser=True)
+            )
     return record | {
         "label": str(result.label),
         "load": plain(result.load),
@@ -104,12 +106,16 @@ def _read_mask(record: Record, folder: Path) -> Volume | None:
 
 
 def _write_result(
-    result: Result, new: Path, small_part: Callable[[object, Record], str], client: Any
+    result: Result,
+    new: Path,
+    small_part: Callable[[object, Record], str],
+    client: Any,
+    is_coarser: bool = False,
 ) -> Record:
     _check_grid(result.displacement, result.mask, result.shape, result.step)
     part = saved_part(result, new.parent)
     if part is None:
-        write_field(part := new, result, client)
+        write_field(part := new, result, client, is_coarser)
     describe_field(part, result.step, result.voxel_size)
     greys = None
     if result.greys is not None:

@@ -25,6 +25,7 @@ from napari_morphflow.pipeline.window import stored_field
 # Each task costs the client time and memory, so a larger field gets longer tasks, not more.
 _MOST_TASKS = 1024
 _SHARDS_A_REMOTE_TASK = 16
+_SHOWN_WHOLE = 256**3  # samples; a coarser result gets levels only down to this size
 _LEVELS_SHARE = 0.25  # of the time
 
 
@@ -39,7 +40,7 @@ class _Level:
     quanta: np.ndarray
 
 
-def write_field(part: Path, result: Result, client: Any) -> None:
+def write_field(part: Path, result: Result, client: Any, is_coarser: bool = False) -> None:
     """Write a field and its multiscale levels: here if it is in memory, else on any workers."""
     sources, last, done = stored_field(result), 0, 0.0
     if isinstance(sources[0], np.ndarray):
@@ -47,6 +48,8 @@ def write_field(part: Path, result: Result, client: Any) -> None:
     remove_chunks(part, client)  # of a save that was interrupted
     shutil.rmtree(part, ignore_errors=True)
     for number, grid in enumerate(level_shapes(sources[1].shape)):
+        if number and is_coarser and math.prod(sources[1].shape) <= _SHOWN_WHOLE:
+            break
         if number == 1 and result.step == 1 and any(one.step == 2 for one in result.coarser):
             continue  # The run holds nearly the same as its result at half resolution.
         targets, step = create_field(part, grid, number), result.step << number
