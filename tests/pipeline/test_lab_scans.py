@@ -160,6 +160,15 @@ def test_warnings_name_the_same_data_a_worse_match_and_a_forced_plan(monkeypatch
     assert "memory limit" in forced
 
 
+def test_a_forced_plan_outlines_the_specimen_as_finely(monkeypatch):
+    pair = make_pair(96, Artefacts(rig=True), seed=3, cracks=[HAIRLINE], **MOTION)
+    monkeypatch.setattr(stage, "plan_for", lambda *_: Plan(16, 8, 128, 1, 0))
+    result = mf.estimate(pair.reference, pair.deformed)
+    assert result.mask[ndi.minimum_filter(pair.mask, 9, mode="constant")].mean() > 0.98
+    assert result.mask[~ndi.maximum_filter(pair.mask, 7)].mean() < 0.02
+    assert len(mf.find_cracks(result)) == 1
+
+
 def test_a_small_mask_off_the_middle_reads_no_strain():
     pair, mask = make_pair(96, seed=6, shift=(1.3, -0.8, 0.6)), np.zeros((96,) * 3, bool)
     mask[60:90, 8:38, 60:90] = True

@@ -86,7 +86,12 @@ def refine(
             [[*box.start, *box.stop] for box in boxes],
         ]
         with GrowingRun(
-            output, scans, preview.parameters, overwrite=overwrite, refine=identity
+            output,
+            scans,
+            preview.parameters,
+            overwrite=overwrite,
+            refine=identity,
+            scheduler=scheduler,
         ) as run:
             if not run.finished:
                 with phase(0, 0.8):

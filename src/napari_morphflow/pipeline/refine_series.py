@@ -83,6 +83,7 @@ def refine_series(
                 list(filter(None, scans)),
                 previews[0].parameters,
                 overwrite=overwrite,
+                scheduler=scheduler,
                 refine=identity,
                 window=window_of(previews[-1]),
             ) as run:

@@ -56,7 +56,8 @@ class DarkPoints(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence["DarkPoints"]) -> "DarkPoints":
-        dark, bright = (DarkSheets.joined([part[kind] for part in parts]) for kind in (0, 1))
+        dark = DarkSheets.joined([part.dark for part in parts])
+        bright = DarkSheets.joined([part.bright for part in parts])
         return cls(dark, bright, np.concatenate([np.empty(0), *(part.limits for part in parts)]))
 
     def condensed(self, box: Box) -> "DarkPoints":

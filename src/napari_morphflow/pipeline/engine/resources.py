@@ -17,6 +17,7 @@ from napari_morphflow.pipeline.parameters import Parameters
 _RESULT = 13
 _LEVEL_SOLVER = 260
 _FINISHING = {8: 1700, 4: 400, 2: 220}  # the first includes the small copies of the scans
+_OUTLINE = 45  # finding the specimen
 _GRID = 100  # a solved grid without its solver
 _BESIDE_GRID = 150  # the specimen and the greys, and the field from which the tiles set out
 _DIAGNOSIS = 60  # its maps, as they are put together
@@ -24,6 +25,7 @@ _WINDOW = 8  # the parts of both scans that a tile reads
 _THREAD = 20e6  # the blocks that one thread works on
 _USABLE = 0.85  # the rest is for Python itself and for the allocator's waste
 _LARGEST_UNTILED = 2**25  # voxels; beyond it, tiles are as fast, and a saved run can resume
+LARGEST_OUTLINE = 2**24  # samples on which a forced plan still outlines the specimen finely
 _TILES = (192, 128, 64)
 
 
@@ -104,7 +106,9 @@ def _plans(
 
     def outset(first: int) -> float:
         lifted = step_of(levels_to_solve(shape, parameters, level_of(first))[-1])
-        needs = samples(first) * _FINISHING[8], samples(lifted) * _LEVEL_SOLVER
+        needs = [samples(first) * _FINISHING[8], samples(lifted) * _LEVEL_SOLVER]
+        if first > COARSEST_CELL and math.prod(grid_shape(shape, first // 4)) <= LARGEST_OUTLINE:
+            needs.append(samples(first // 4) * _OUTLINE)
         return max(needs) + threads * _THREAD * (first / COARSEST_CELL) ** 2
 
     def at_once(cell: int) -> float:

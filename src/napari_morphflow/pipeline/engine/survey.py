@@ -26,6 +26,7 @@ from napari_morphflow.flow.preparation.specimen import Specimen, find_specimen
 from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.multiscale.filters import resample
 from napari_morphflow.pipeline.engine.reading import read_once
+from napari_morphflow.pipeline.engine.resources import LARGEST_OUTLINE
 from napari_morphflow.pipeline.levels import pyramid_of, step_of
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.result import Result
@@ -63,11 +64,17 @@ class Survey:
         self.overview = 2 * base if self.has_copy(2 * base) else base
         self.specimen = Specimen(mask)
         if mask is None and parameters.air_mask:
-            self.specimen = find_specimen(self.reference.copy(self.overview), self.overview)
+            step = self._outline_step()
+            self.specimen = find_specimen(self.reference.copy(step), step)
         if not self.inside(self.overview).any():
             raise ValueError("The mask is too small to measure in. Mark a larger region.")
         self.scanner, self.greys = Scanner(), UNMATCHED.copy()
         self.greys[1] = self.deformed.scan.centre - self.reference.scan.centre
+
+    def _outline_step(self) -> int:
+        """On copies of 1/8 a tube may merge with the specimen, so a finer one is preferred."""
+        fits = math.prod(grid_shape(self.shape, self.base)) <= LARGEST_OUTLINE
+        return self.base if self.parameters.finishing and self.base > 2 and fits else self.overview
 
     def has_copy(self, step: int) -> bool:
         return min(*self.shape, *self.deformed.scan.shape) >= _FEWEST_SAMPLES * step

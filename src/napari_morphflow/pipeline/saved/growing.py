@@ -1,5 +1,6 @@
 """A run that grows on disk stage by stage, and goes on where it was interrupted."""
 
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -34,6 +35,7 @@ from napari_morphflow.pipeline.saved.records import (
 )
 from napari_morphflow.pipeline.saved.writing import remove_chunks
 
+_CHECKPOINTS = 3.5  # bytes a voxel; half of that is the grid on cells of 4
 _UNDER_WAY = ("next", "preview")  # the keys of an unfinished run that name its scratch parts
 
 
@@ -229,7 +231,8 @@ class GrowingRun:
             grid = grid_shape(grid, 2)
             stage += field_bytes(grid)
         stages = len(self._scans) - 1 - len(self.finished)
-        # The tiles of the stage under way lie uncompressed in scratch.
+        # The tiles of the stage under way lie uncompressed in scratch, with its checkpoints.
+        tiles += int(math.prod(self._shape) * (_CHECKPOINTS if step < 8 else _CHECKPOINTS / 2))
         needed = stages * stage + tiles if stages else 0
         return needed - sum(file.stat().st_size for file in self._begun())
 
