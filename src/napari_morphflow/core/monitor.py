@@ -101,6 +101,11 @@ def phase(first: float, last: float, title: str = "") -> Iterator[None]:
         _span.reset(token)
 
 
+def wants_results() -> bool:
+    monitor = _monitor.get()
+    return monitor is not None and monitor.on_result is not None
+
+
 def check_cancelled() -> None:
     monitor = _monitor.get()
     if monitor is not None and monitor.cancelled:

@@ -185,6 +185,17 @@ def test_a_preview_goes_on_from_the_middle_of_its_coarse_tiles(
     np.testing.assert_array_equal(result.mask, tiled.coarser[1].mask)
 
 
+def test_results_on_the_way_outlast_the_checkpoints(pair, tiled, tmp_path, monkeypatch):
+    use(monkeypatch)
+    seen = []
+    monitor = mf.Monitor(on_result=lambda _, result: seen.append(result))
+    parameters = mf.Parameters(end_level=6)
+    mf.estimate(pair.reference, pair.deformed, parameters, output=tmp_path / "r", monitor=monitor)
+    assert [result.step for result in seen] == [8, 4]
+    assert not list(tmp_path.rglob("checkpoints"))
+    np.testing.assert_array_equal(seen[0].displacement, tiled.coarser[0].displacement)
+
+
 def test_a_plan_that_no_longer_fits_is_given_up_with_its_checkpoints(tmp_path):
     target, large, small = StageTarget(tmp_path), Plan(8, 4, 192, 2, 9e9), Plan(8, 8, 64, 1, 1e9)
     assert kept_plan(large, target, 1e10) == large

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_morphflow.analysis.diagnosis import Diagnosis
 from napari_morphflow.core.blocks import Array, Box, read_box
-from napari_morphflow.core.monitor import phase
+from napari_morphflow.core.monitor import phase, wants_results
 from napari_morphflow.core.parallel import each
 from napari_morphflow.core.sheets import DarkSheets
 from napari_morphflow.flow.finishing.calibration import adapt, calibrate
@@ -74,11 +74,12 @@ def solve_stage(
     with connected(resources.scheduler) as client:
         ensure_compiled()
         arrays = [reference.data, deformed.data, mask and mask.data]
-        stage = _Stage(reference, deformed, parameters, Passes(plan, target, client), on_result)
+        passes, spare = Passes(plan, target, client), resources.budget() - plan.peak
+        stage = _Stage(reference, deformed, parameters, passes, spare, on_result)
         if not parameters.finishing:
             return stage.by_pyramid_alone(arrays, start)
         if not plan.tile:
-            arrays = _in_memory(arrays, resources.budget() - plan.peak)
+            arrays = _in_memory(arrays, spare)
         return stage.with_finishing(arrays, start)
 
 
@@ -102,7 +103,10 @@ def _in_memory(arrays: list[Array], spare: float) -> list[Array]:
 
 
 class _Stage:
-    """The steps that see the whole volume, and what they have found so far."""
+    """The steps that see the whole volume, and what they have found so far.
+
+    `spare` is the memory in bytes that the plan leaves unused.
+    """
 
     def __init__(
         self,
@@ -110,10 +114,11 @@ class _Stage:
         deformed: Volume,
         parameters: Parameters,
         passes: Passes,
+        spare: float,
         on_result: Callable[[Result], None] | None,
     ) -> None:
         self.reference, self.deformed, self.parameters = reference, deformed, parameters
-        self.passes, self.on_result = passes, on_result
+        self.passes, self.spare, self.on_result = passes, spare, on_result
         self.shape, self.step = tuple(reference.data.shape), step_of(parameters.end_level)
         self.coarser: list[Result] = []
         self.warnings: list[str] = []
@@ -237,9 +242,15 @@ class _Stage:
             self._announce(*self.passes.coarse_samples(finisher, grid), grid.cell)
 
     def _announce(self, field: Array, mask: Array, step: int) -> None:
-        self.coarser.append(replace(self._result(field, mask, step), coarser=()))
+        result = replace(self._result(field, mask, step), coarser=())
+        self.coarser.append(result)
+        if not isinstance(field, np.ndarray) and wants_results():
+            # It lies among the checkpoints, and a listener may keep it for longer than they last.
+            if math.prod(field.shape) * field.dtype.itemsize > self.spare:
+                return
+            result = replace(result, displacement=np.asarray(field), mask=np.asarray(mask))
         if self.on_result is not None:
-            self.on_result(self.coarser[-1])
+            self.on_result(result)
 
     def _note_greys(self, pair: ScanPair) -> None:
         if self.parameters.grey_matching:
