@@ -60,7 +60,7 @@ def test_the_vector_code_counts_among_the_ingredients_and_the_cache_may_be_unwri
     code = (
         "from napari_morphflow.multiscale import filters; import numpy as np\n"
         "from napari_morphflow.core import kernel_cache\n"
-        "print(filters._weighted_sum.py_func.__qualname__, kernel_cache.is_writable(), sep='\\n')\n"
+        "print(filters._correlate.py_func.__qualname__, kernel_cache.is_writable(), sep='\\n')\n"
     )
     before, writable = python("-c", code, cwd=tmp_path)
     assert writable == "True"

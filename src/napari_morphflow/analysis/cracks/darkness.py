@@ -51,7 +51,7 @@ def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, spread: Spread) -
     either = np.where(crowded, np.fmax(by_jump, of_sheet[neighbour]), by_jump)
     shrunk = _SHRINKAGE * diagnosis.least_opening
     jump_error = np.where(crowded, np.inf, np.hypot(unsure, shrunk))
-    by_darkness = _dark_opening(sheets, by_jump, jump_error)
+    by_darkness = _dark_opening(sheets, by_jump, jump_error, shrunk)
     least = _CONFIRMING * by_darkness
     is_fitted = ~np.isnan(sheets.opening)
     # Where the scans do not match, any shape fits.
@@ -78,15 +78,21 @@ def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, spread: Spread) -
     return found.selected(confirmed)
 
 
-def _dark_opening(sheets: DarkSheets, by_jump: np.ndarray, jump_error: np.ndarray) -> np.ndarray:
+def _dark_opening(
+    sheets: DarkSheets, by_jump: np.ndarray, jump_error: np.ndarray, shrunk: float
+) -> np.ndarray:
     """Return the opening that the darkness gives, scaled to the clear jumps if they disagree.
 
-    The cracks may be filled, or the scan may hold no air from which to learn its grey.
+    The cracks may be filled, or the scan may hold no air from which to learn its grey. `shrunk` is
+    what the regulariser has taken from each jump.
     """
     opening = WIDTH_TO_OPENING * sheets.width
     clear = (by_jump > 4 * jump_error) & np.isnan(sheets.opening)
-    scale = np.median(by_jump[clear] / opening[clear]) if clear.sum() > 100 else 1.0
-    return opening * scale if abs(scale - 1) > _DARKNESS_ERROR else opening
+    if clear.sum() <= 100:
+        return opening
+    scale, doubt = (np.median(x[clear] / opening[clear]) for x in (by_jump + shrunk, jump_error))
+    # The jumps of one crack share their error, so it does not average out.
+    return opening * scale if abs(scale - 1) > np.hypot(_DARKNESS_ERROR, doubt) else opening
 
 
 def _combined(

@@ -24,7 +24,7 @@ _DIAGNOSIS = 60  # its maps, as they are put together
 _WINDOW = 8  # the parts of both scans that a tile reads
 _THREAD = 20e6  # the blocks that one thread works on
 _USABLE = 0.85  # the rest is for Python itself and for the allocator's waste
-_LARGEST_UNTILED = 2**25  # voxels; beyond it, tiles are as fast, and a saved run can resume
+LARGEST_UNTILED = 2**25  # voxels; beyond it, tiles are as fast, and a saved run can resume
 LARGEST_OUTLINE = 2**24  # samples on which a forced plan still outlines the specimen finely
 _TILES = (192, 128, 64)
 
@@ -121,7 +121,7 @@ def _plans(
         return [Plan(0, 0, 0, 1, kept + samples(step) * _LEVEL_SOLVER + survey + threads * _THREAD)]
     finest = min(max(step, 2), COARSEST_CELL)
     plans = []
-    if not remote and (voxels <= _LARGEST_UNTILED or (finest > 2 and not to_store)):
+    if not remote and (voxels <= LARGEST_UNTILED or (finest > 2 and not to_store)):
         plans.append(Plan(COARSEST_CELL, 0, 0, 1, kept + at_once(finest) + result))
     # A tile writes whole chunks of the saved run, so that no two write the same one.
     edges = [edge for edge in _TILES if not (to_store and step == 2 and edge % (2 * CHUNK))]

@@ -21,6 +21,7 @@ from napari_morphflow.io.store.folder import (
 from napari_morphflow.io.store.parts import field_bytes, growing_bytes, growing_field
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.engine.cluster import connected
+from napari_morphflow.pipeline.engine.resources import LARGEST_UNTILED
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.saved.engine_mark import is_of_this_engine, mark_engine
@@ -231,8 +232,9 @@ class GrowingRun:
             grid = grid_shape(grid, 2)
             stage += field_bytes(grid)
         stages = len(self._scans) - 1 - len(self.finished)
-        # The tiles of the stage under way lie uncompressed in scratch, with its checkpoints.
-        tiles += int(math.prod(self._shape) * (_CHECKPOINTS if step < 8 else _CHECKPOINTS / 2))
+        # Scratch holds the uncompressed tiles of the stage under way, and its checkpoints.
+        if (voxels := math.prod(self._shape)) > LARGEST_UNTILED:
+            tiles += int(voxels * (_CHECKPOINTS if step < 8 else _CHECKPOINTS / 2))
         needed = stages * stage + tiles if stages else 0
         return needed - sum(file.stat().st_size for file in self._begun())
 
