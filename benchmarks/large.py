@@ -182,7 +182,7 @@ def main() -> None:
         print(f"two workers against one: tiles {one['tiles'] / two['tiles']:.2f} times as fast")
         print(f"the whole run {one['seconds'] / two['seconds']:.2f} times")
     if "client" in options.parts:
-        for shape in TENTH, LARGER:
+        for shape in (238, 238, 238), REFINED:  # tenfold apart
             measure(folder, shape, "saved", workers=2)
 
 
