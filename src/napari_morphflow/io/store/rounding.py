@@ -3,6 +3,7 @@
 import numpy as np
 
 from napari_morphflow.core.blocks import VoxelSize
+from napari_morphflow.multiscale.filters import widened
 
 HALO = 2  # samples around a block that decide how it is rounded
 
@@ -32,11 +33,12 @@ def rounded(field: np.ndarray, mask: np.ndarray, step: int, quanta: np.ndarray) 
     values, quantum = field[inner], quanta.astype(np.float32).reshape(3, 1, 1, 1)
     if not mask.all():
         # Differences at the surface are one-sided, and change by twice as much.
-        quantum = np.where(_grown(_grown(~mask))[inner], quantum / 2, quantum)
+        quantum = np.where(widened(~mask, 2)[inner], quantum / 2, quantum)
         # Interpolation reads a little beyond the mask.
-        quantum = np.where(_grown(_grown(mask))[inner], quantum, np.float32(_UNMEASURED))
+        quantum = np.where(widened(mask, 2)[inner], quantum, np.float32(_UNMEASURED))
     with np.errstate(invalid="ignore", over="ignore"):
-        is_kept = _grown(_kinks(field, mask, _KINK * step))[inner] | ~(np.abs(values) < _LARGEST)
+        is_kept = widened(_kinks(field, mask, _KINK * step), 1)[inner]
+        is_kept = is_kept | ~(np.abs(values) < _LARGEST)
         # Adding zero turns -0 into 0, which has no sign bit to store.
         result = np.rint(values / quantum) * quantum + 0
     np.copyto(result, values, where=is_kept)
@@ -51,16 +53,6 @@ def _kinks(field: np.ndarray, mask: np.ndarray, least: float) -> np.ndarray:
         for component in field:
             found[here] |= is_measured & (np.abs(np.diff(component, 2, axis)) > least)
     return found
-
-
-def _grown(mask: np.ndarray) -> np.ndarray:
-    """Dilate by a cube of 3³ samples, which is far quicker by slices than with SciPy."""
-    for axis in range(3):
-        behind, ahead = _along(axis, 0, -1), _along(axis, 1, None)
-        before, mask = mask, mask.copy()
-        mask[behind] |= before[ahead]
-        mask[ahead] |= before[behind]
-    return mask
 
 
 def _along(axis: int, start: int, stop: int | None) -> tuple[slice, ...]:

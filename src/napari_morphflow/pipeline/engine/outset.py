@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Array, Box, VoxelSize, grid_shape
+from napari_morphflow.core.blocks import Array, Box, VoxelSize, grid_shape, shifted
 from napari_morphflow.core.monitor import phase, silenced
 from napari_morphflow.flow.finishing.calibration import calibrate
 from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, Finisher
@@ -121,7 +121,7 @@ def _copies(window: ScanWindow, coarsest: int) -> dict[int, ScanWindow]:
     box = whole_cells(window.box, coarsest).clipped(window.shape)
 
     def read(block: Box) -> np.ndarray:
-        return window.read(Box(*(tuple(np.add(corner, box.start).tolist()) for corner in block)))
+        return window.read(shifted(block, box.start))
 
     (copy,), copies = shrink(read, box.shape, [(GAUSSIAN, 2)]), {}
     for step in (2**octave for octave in range(1, coarsest.bit_length())):
