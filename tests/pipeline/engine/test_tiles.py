@@ -94,6 +94,8 @@ def assert_seamless(pair, untiled, result):
 
 def test_tiles_leave_no_seam(pair, untiled, tiled):
     assert_seamless(pair, untiled, tiled)
+    difference = np.linalg.norm(tiled.displacement - untiled.displacement, axis=0)
+    assert difference[untiled.mask].mean() < 0.004
     ratio = tiled.diagnosis.error / untiled.diagnosis.error
     assert np.quantile(ratio, [0.01, 0.99]) == pytest.approx([1, 1], abs=0.2)
     for ours, theirs in zip(tiled.coarser, untiled.coarser[:2], strict=True):
