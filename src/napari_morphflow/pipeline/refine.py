@@ -27,8 +27,8 @@ from napari_morphflow.io.store.folder import PathLike
 from napari_morphflow.multiscale.filters import upsampled
 from napari_morphflow.pipeline.cracks import find_cracks
 from napari_morphflow.pipeline.engine.cluster import connected
-from napari_morphflow.pipeline.engine.diagnosing import with_sheets
 from napari_morphflow.pipeline.engine.resources import Resources, tile_bytes, too_little_memory
+from napari_morphflow.pipeline.engine.sheets import with_sheets
 from napari_morphflow.pipeline.engine.tiles import Tile, receipt_for, solve_tiles
 from napari_morphflow.pipeline.engine.warm_up import ensure_compiled
 from napari_morphflow.pipeline.result import Result

@@ -26,11 +26,11 @@ from napari_morphflow.pipeline.engine.diagnosing import (
     diagnose_levels,
     judge_match,
     judge_warp,
-    with_sheets,
 )
 from napari_morphflow.pipeline.engine.outset import set_out
 from napari_morphflow.pipeline.engine.passes import Passes
 from napari_morphflow.pipeline.engine.resources import Resources, plan_for
+from napari_morphflow.pipeline.engine.sheets import with_sheets
 from napari_morphflow.pipeline.engine.survey import Survey
 from napari_morphflow.pipeline.engine.warm_up import ensure_compiled
 from napari_morphflow.pipeline.levels import check_size, levels_to_solve, step_of

@@ -34,7 +34,8 @@ from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.multiscale.lattice import CUBIC, green_gauss
 from napari_morphflow.multiscale.lifting import lift
-from napari_morphflow.pipeline.engine.diagnosing import diagnose, with_sheets
+from napari_morphflow.pipeline.engine.diagnosing import diagnose
+from napari_morphflow.pipeline.engine.sheets import with_sheets
 
 _COMPILING = "Compiling, which only the first run on this machine does"
 _COMPILING_ALWAYS = "Compiling. To do this only once, set NUMBA_CACHE_DIR to a writable folder"
