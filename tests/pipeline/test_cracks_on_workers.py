@@ -11,14 +11,15 @@ import napari_morphflow as mf
 from napari_morphflow.analysis.cracks import jumps, screening
 from napari_morphflow.cli import main
 from napari_morphflow.pipeline import cracks
+from napari_morphflow.pipeline.engine import cluster
 from napari_morphflow.synthetic import Crack, make_pair
 
 
 @pytest.fixture(scope="module")
 def scheduler():
     options = {"host": "127.0.0.1", "dashboard_address": None, "memory_limit": 0}
-    with LocalCluster(n_workers=1, threads_per_worker=2, **options) as cluster:
-        yield cluster.scheduler_address
+    with LocalCluster(n_workers=1, threads_per_worker=2, **options) as local:
+        yield local.scheduler_address
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +44,7 @@ def test_workers_find_the_same_cracks_in_a_saved_run(
     assert here.table[0].witnesses == ("jump", "dark sheet")
     assert len(mf.find_cracks(result, scheduler=scheduler)) == 1
     forbid_searching_here(monkeypatch)
-    monkeypatch.setattr(cracks, "_MOST_TASKS", 2)
+    monkeypatch.setattr(cluster, "_FULL_BATCHES", 1)
     arrays, record = mf.find_cracks(saved, scheduler=scheduler).to_arrays()
     np.testing.assert_equal((arrays, record), here.to_arrays())
 

@@ -1,12 +1,15 @@
-"""How much memory this process can still take.
+"""How much memory this process can still take, and what becomes of the memory that it frees.
 
 A container or a SLURM job is limited by a control group (cgroup), which psutil does not see. Dask
 reads only the topmost group's limit, and so misses that of a job.
 """
 
+import ctypes
 import math
+import platform
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path, PurePosixPath
 
 import psutil
@@ -21,6 +24,8 @@ _FILES = {
         ("total_active_file", "total_inactive_file"),
     ),
 }
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # options of glibc's mallopt
+_LARGEST_REUSED = 32 * 2**20  # bytes; the most that glibc arrives at by itself
 
 
 def available_memory() -> int:
@@ -33,6 +38,27 @@ def total_memory() -> int:
     """Return the most bytes that this process could have, if nothing else took any."""
     limits = [_limit(group, kind) for group, kind in _groups()]
     return int(min([psutil.virtual_memory().total, *limits]))
+
+
+def reuse_freed_memory() -> None:
+    """Let the allocator keep freed arrays for the next ones, as it does unless it is told not to.
+
+    Dask tells that of its workers, and each temporary array then costs fresh pages.
+    """
+    if glibc := _glibc():
+        glibc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_REUSED)
+        glibc.mallopt(_M_TRIM_THRESHOLD, 2 * _LARGEST_REUSED)
+
+
+def release_freed_memory() -> None:
+    """Hand freed memory back to the system. glibc keeps it for the thread that had it."""
+    if glibc := _glibc():
+        glibc.malloc_trim(0)
+
+
+@cache
+def _glibc() -> ctypes.CDLL | None:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
 def _groups() -> Iterator[tuple[Path, str]]:
@@ -65,8 +91,8 @@ def _room(group: Path, kind: str) -> float:
     used = sum(int(n) for n in _lines(group / usage_file) if n.isdecimal())
     # Scans that were read count as used, but the system drops them before it kills anything.
     counts = (line.partition(" ") for line in _lines(group / "memory.stat"))
-    cache = sum(int(n) for key, _, n in counts if key in cache_keys)
-    return max(_limit(group, kind) - max(used - cache, 0), 0)
+    cached = sum(int(n) for key, _, n in counts if key in cache_keys)
+    return max(_limit(group, kind) - max(used - cached, 0), 0)
 
 
 def _lines(file: Path) -> list[str]:

@@ -1,11 +1,10 @@
 """Finding the cracks of a result, and following them through the stages."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
-from typing import Any
 
 import dask.array as da
 import numpy as np
@@ -18,14 +17,13 @@ from napari_morphflow.analysis.cracks.tracking import numbered
 from napari_morphflow.core import lazy
 from napari_morphflow.core.blocks import Array, Box
 from napari_morphflow.core.monitor import Monitor, phase, watched_by
-from napari_morphflow.pipeline.engine.cluster import connected, run_tasks
+from napari_morphflow.pipeline.engine.cluster import connected, map_tasks
 from napari_morphflow.pipeline.result import Result
 
 __all__ = ["CrackRow", "Cracks", "find_cracks", "track_cracks"]
 
 SENSITIVITY_RANGE = (0.1, 10.0)
 _FEWEST_SAMPLES = 9  # across the specimen; among fewer, a jump passes for a stretch
-_MOST_TASKS = 2000  # of one pass; each costs this process a few milliseconds
 
 
 def find_cracks(
@@ -82,7 +80,9 @@ def find_cracks(
         isinstance(array, np.ndarray | da.Array) for array in (result.displacement, result.mask)
     )
     with watched_by(monitor), connected(scheduler) as client, phase(0, 1, "Finding cracks"):
-        spread = partial(_on_workers, client) if client and is_saved else on_all_cores
+        spread = (
+            partial(map_tasks, workers=1, client=client) if client and is_saved else on_all_cores
+        )
         points, threshold, searched = find_points(
             field, result.voxel_size, float(sensitivity), result.diagnosis, spread
         )
@@ -109,20 +109,6 @@ def find_cracks(
         load=result.load,
         load_unit=result.load_unit,
     )
-
-
-def _on_workers(
-    client: Any, work: Callable[..., Any], field: SearchedField, items: Sequence[Any]
-) -> list[Any]:
-    size = len(items) // _MOST_TASKS + 1
-    batches = [items[first : first + size] for first in range(0, len(items), size)]
-    done: dict[int, list[Any]] = {}
-    run_tasks(partial(_in_turn, work), field, batches, done.__setitem__, 1, client)
-    return [value for index in range(len(batches)) for value in done[index]]
-
-
-def _in_turn(work: Callable[..., Any], field: SearchedField, items: Sequence[Any]) -> list[Any]:
-    return [work(field, item) for item in items]
 
 
 class _RefinedPart:

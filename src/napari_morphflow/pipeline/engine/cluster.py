@@ -5,6 +5,7 @@ import itertools
 import threading
 import time
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from typing import Any
 
 import dask.threaded
 
+from napari_morphflow.core.memory import reuse_freed_memory
 from napari_morphflow.core.monitor import check_cancelled, report, silenced
 from napari_morphflow.core.parallel import on_one_core
 
@@ -20,6 +22,8 @@ _CONNECT_SECONDS = 4
 _WORKER_SECONDS = 60  # long enough for a killed worker to be started again
 _RECOUNT_SECONDS = 2  # between counts of the workers
 _PAUSE_SECONDS = 0.2  # at most, between checks for a cancel
+_FULL_BATCHES = 4096  # of one pass; each batch costs this process a few milliseconds
+_AHEAD = 2  # batches that each thread of a worker has been given
 
 
 @contextmanager
@@ -69,6 +73,15 @@ def run_tasks(
         _run_there(client, work, shared, tasks, accept)
 
 
+def map_tasks(
+    work: Callable[[Any, Any], Any], shared: Any, tasks: Sequence[Any], workers: int, client: Any
+) -> list[Any]:
+    """Return `work(shared, task)` for each task, in order."""
+    values: list[Any] = [None] * len(tasks)
+    run_tasks(work, shared, tasks, values.__setitem__, workers, client)
+    return values
+
+
 def _alone(work: Callable[..., Any], *arguments: Any) -> Any:
     with on_one_core(), silenced():
         return work(*arguments)
@@ -105,6 +118,42 @@ def _same(value: Any) -> Any:
     return value
 
 
+class _Stretches:
+    """Hands out tasks by their indices, so that each machine works through consecutive ones.
+
+    Neighbouring tiles read the same rows of the scans, which the machine then has in its cache.
+    """
+
+    def __init__(self, count: int) -> None:
+        self._count = self.left = count
+        self._of_machine: dict[str, range] = {}
+
+    def batch_for(self, worker: str, threads: int) -> range:
+        """Return the next tasks for the worker at this address, given the threads of all."""
+        stretches, machine = self._of_machine, worker.rpartition(":")[0]
+        if not stretches:
+            stretches[machine] = range(self._count)
+        elif not stretches.get(machine):
+            busiest = max(stretches, key=lambda other: len(stretches[other]))
+            shared, half = stretches[busiest], len(stretches[busiest]) // 2
+            stretches[busiest], stretches[machine] = shared[:half], shared[half:]
+        # Shorter toward the end, so that all threads finish together.
+        size = max(min(self._count // _FULL_BATCHES, self.left // (2 * _AHEAD * threads)), 1)
+        batch, stretches[machine] = stretches[machine][:size], stretches[machine][size:]
+        self.left -= len(batch)
+        return batch
+
+
+def _free_places(threads: dict[str, int], given: Counter[str]) -> list[str]:
+    """Return a worker's address for each batch that it has room for, the idle ones first."""
+    return [
+        worker
+        for place in range(_AHEAD * max(threads.values(), default=0))
+        for worker, count in threads.items()
+        if given[worker] <= place < _AHEAD * count
+    ]
+
+
 def _run_there(
     client: Any,
     work: Callable[[Any, Any], Any],
@@ -115,35 +164,42 @@ def _run_there(
     from distributed import KilledWorker
     from distributed.comm import CommClosedError
 
-    running: dict[int, Any] = {}
-    waiting, threads, last_seen = list(enumerate(tasks))[::-1], 0, time.monotonic()
+    running: dict[range, tuple[str, Any]] = {}  # each batch's worker and future
+    waiting, threads, last_seen = _Stretches(len(tasks)), dict[str, int](), time.monotonic()
     any_done = threading.Event()
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             # As a task, not scattered: then the scheduler can send it again if a worker dies.
             common = client.submit(partial(_same, shared), pure=False)
-            while waiting or running:
+            while waiting.left or running:
                 check_cancelled()
                 if client.status != "running":
                     raise ConnectionError
                 if not threads or time.monotonic() - last_seen > _RECOUNT_SECONDS:
-                    threads = sum(client.nthreads().values())
+                    threads = dict(sorted(client.nthreads().items()))
                     last_seen = time.monotonic() if threads else last_seen
                 if time.monotonic() - last_seen > _WORKER_SECONDS:
                     raise TimeoutError("The Dask scheduler has no workers. Start `dask worker`.")
-                while waiting and len(running) < 2 * threads:
-                    index, task = waiting.pop()
-                    job = partial(_remote, work, task)
-                    running[index] = client.submit(job, common, pure=False)
-                    running[index].add_done_callback(lambda _: any_done.set())
+                given = Counter(worker for worker, _ in running.values())
+                for worker in _free_places(threads, given):
+                    if not waiting.left:
+                        break
+                    batch = waiting.batch_for(worker, sum(threads.values()))
+                    job = partial(_remote, work, [tasks[index] for index in batch])
+                    future = client.submit(
+                        job, common, pure=False, workers=[worker], allow_other_workers=True
+                    )
+                    future.add_done_callback(lambda _: any_done.set())
+                    running[batch] = worker, future
                 any_done.wait(_PAUSE_SECONDS)
                 any_done.clear()
-                done = [index for index, future in running.items() if future.done()]
-                for index in done:
-                    if running[index].cancelled():
+                for batch in [batch for batch, (_, future) in running.items() if future.done()]:
+                    _, future = running.pop(batch)
+                    if future.cancelled():
                         raise ConnectionError
-                    accept(index, running.pop(index).result())
+                    for index, value in zip(batch, future.result(), strict=True):
+                        accept(index, value)
     except KilledWorker:
         raise OSError(
             "A tile ended every worker that tried it. Give the workers more memory."
@@ -160,5 +216,6 @@ def _run_there(
         ) from None
 
 
-def _remote(work: Callable[[Any, Any], Any], task: Any, shared: Any) -> Any:
-    return _alone(work, shared, task)
+def _remote(work: Callable[[Any, Any], Any], tasks: list[Any], shared: Any) -> list[Any]:
+    reuse_freed_memory()
+    return [_alone(work, shared, task) for task in tasks]
