@@ -11,9 +11,9 @@ import pytest
 
 import napari_morphflow as mf
 from napari_morphflow.flow.finishing.finisher import Finisher
-from napari_morphflow.io.store.arrays import StoredArray
 from napari_morphflow.pipeline.engine import outset, resources, stage
 from napari_morphflow.pipeline.engine.checkpoints import checkpoint_folder, kept_plan
+from napari_morphflow.pipeline.engine.compact import CompactField
 from napari_morphflow.pipeline.engine.resources import Plan, Resources, plan_for
 from napari_morphflow.pipeline.saved.growing import StageTarget
 from napari_morphflow.synthetic import Crack, make_pair, score
@@ -139,7 +139,7 @@ def test_an_interrupted_run_goes_on_from_its_tiles(
     pair, tiled, fault, tmp_path, monkeypatch, solved_boxes, relaxed
 ):
     use(monkeypatch, workers=1)
-    path, monitor, write = tmp_path / "run.zarr", mf.Monitor(), StoredArray.__setitem__
+    path, monitor, write = tmp_path / "run.zarr", mf.Monitor(), CompactField.__setitem__
 
     def failing(self, key, values):
         if len(solved_boxes) == 8:
@@ -152,7 +152,7 @@ def test_an_interrupted_run_goes_on_from_its_tiles(
         monkeypatch.context() as faulty,
         pytest.raises((OSError, mf.Cancelled), match=r"disk|cancel"),
     ):
-        faulty.setattr(StoredArray, "__setitem__", failing)
+        faulty.setattr(CompactField, "__setitem__", failing)
         mf.estimate(pair.reference, pair.deformed, output=path, monitor=monitor)
     with pytest.raises((ValueError, OSError), match="finished"):
         mf.load(path)

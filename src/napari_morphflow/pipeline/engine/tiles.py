@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Array, Box, grid_shape
+from napari_morphflow.core.blocks import Array, Box, Shape, grid_shape
 from napari_morphflow.flow.finishing.finisher import HALOS, Finisher
 from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.io.store.arrays import CHUNK
 from napari_morphflow.pipeline.engine.blend import part_for_task
 from napari_morphflow.pipeline.engine.cluster import run_tasks
+from napari_morphflow.pipeline.engine.compact import CompactField, CompactMask
 from napari_morphflow.pipeline.engine.resources import Plan
 from napari_morphflow.pipeline.saved.growing import StageTarget
 
@@ -71,17 +72,25 @@ def solve_tiles(finisher: Finisher, tiles: list[Tile], workers: int, client: Any
     run_tasks(solve_tile, finisher, sent, take, workers, client)
 
 
+def _arrays_for(
+    samples: Shape, step: int, plan: Plan, target: StageTarget | None
+) -> tuple[Array, Array]:
+    if target is None:
+        return np.empty((3, *samples), np.float32), np.empty(samples, bool)
+    if step > 1:
+        return target.arrays(samples)
+    return (
+        CompactField(target.folder / "displacement", samples, plan.tile),
+        CompactMask(target.folder / "mask", samples, plan.tile),
+    )
+
+
 def solve_in_tiles(
     finisher: Finisher, grid: Grid, step: int, plan: Plan, target: StageTarget | None, client: Any
 ) -> tuple[Array, Array]:
     """Take the field of the whole volume to `step`, and return it with its mask."""
     shape = finisher.pair.reference.shape
-    samples = grid_shape(shape, step)
-    arrays = (
-        target.arrays(samples)
-        if target
-        else (np.empty((3, *samples), np.float32), np.empty(samples, bool))
-    )
+    arrays = _arrays_for(grid_shape(shape, step), step, plan, target)
     cell = grid.cell // 2
     tiles = [
         Tile(
