@@ -55,5 +55,8 @@ class DarkSheets(NamedTuple):
         return DarkSheets(*(values[which] for values in self))
 
     def within(self, box: Box) -> "DarkSheets":
-        inside = (self.position >= box.start) & (self.position < box.stop)
-        return self.selected(np.flatnonzero(inside.all(axis=1)))
+        # The first axis rules out most points of a large volume, before any is copied.
+        z = self.position[:, 0]
+        layer = np.flatnonzero((z >= box.start[0]) & (z < box.stop[0]))
+        places = self.position[layer]
+        return self.selected(layer[((places >= box.start) & (places < box.stop)).all(axis=1)])

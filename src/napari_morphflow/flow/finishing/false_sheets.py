@@ -23,10 +23,12 @@ _SIGNIFICANT = 3.0  # standard errors; fewer would cut holes in faint cracks
 _ACROSS_CIRCLE = 0.35  # the sine by which a noisy normal may tilt along a circle
 
 
-def stands_still(pair: ScanPair, grid: Grid, sheets: DarkSheets) -> np.ndarray:
-    """Return which points lie on sheets that a pattern in the reference would explain."""
-    if not len(sheets.width):
-        return np.zeros(0, bool)
+def still_signs(pair: ScanPair, grid: Grid, sheets: DarkSheets) -> np.ndarray:
+    """Return three rows of greys, with a column for each point.
+
+    They are the darkness that a pattern in the reference would leave, the darkness that is seen,
+    and the reference's step across the sheet.
+    """
     here = sheets.position + _FLANK * np.array([-1, 0, 1])[:, None, None] * sheets.normal
     there = here + grid.at(sheets.position)
 
@@ -40,20 +42,25 @@ def stands_still(pair: ScanPair, grid: Grid, sheets: DarkSheets) -> np.ndarray:
     own, gain = profile(pair.reference, here), float(np.median(pair.greys[0]))
     expected = darkness(profile(pair.reference, there) - own)
     seen = darkness(gain * profile(pair.deformed, there) - own)
+    side = np.sign(sheets.normal[np.arange(len(seen)), sheets.axis])
+    return np.array([expected, seen, (own[2] - own[0]) * side])
+
+
+def stands_still(sheets: DarkSheets, signs: np.ndarray, axis: Axis | None) -> np.ndarray:
+    """Return which points lie on sheets that a pattern would explain, given their `still_signs`."""
+    expected, seen, step = signs
     # A shadow may run into a crack, so patches are judged too, where they say enough.
-    axis = sheets.axis
-    keys = np.array([sheets.number, axis, *(sheets.position // _PATCH).T], np.int64)
+    keys = np.array([sheets.number, sheets.axis, *(sheets.position // _PATCH).T], np.int64)
     keys -= keys.min(axis=1, keepdims=True)
     patch = np.unique(np.ravel_multi_index(keys, keys.max(axis=1) + 1), return_inverse=True)[1]
     least = _SIGNIFICANT * robust_spread(expected) * np.sqrt(_ALIKE * np.bincount(patch))
     is_still = _is_explained(sheets.number, expected, seen, 0)
     is_still |= _is_explained(patch, expected, seen, least)
-    if pair.scanner.axis is not None:
+    if axis is not None:
         # The scans may have been cropped apart, so the shadow need not be in quite the same place.
         # It is still a step in the reference that circles the axis.
-        step = (own[2] - own[0]) * np.sign(sheets.normal[np.arange(len(axis)), axis])
         is_step = np.abs(np.bincount(patch, step)) > np.maximum(least, np.bincount(patch, seen) / 2)
-        is_still |= is_step[patch] & _circles(pair.scanner.axis, sheets)
+        is_still |= is_step[patch] & _circles(axis, sheets)
     return is_still
 
 

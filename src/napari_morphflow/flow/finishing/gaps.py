@@ -23,8 +23,6 @@ _BLUR = 3.0  # voxels by which a gap's darkness reaches past its faces
 
 def place_gaps(pair: ScanPair, grid: Grid, sheets: DarkSheets) -> DarkSheets:
     """Move the points of gaping cracks to where the faces met, and give them the gap's width."""
-    if not len(sheets.width):
-        return sheets
     behind = (sheets.position + side * _RAMP_CELLS * grid.cell * sheets.normal for side in (1, -1))
     one, other = (grid.at(points) for points in behind)
     parting = np.abs(((one - other) * sheets.normal).sum(axis=1))

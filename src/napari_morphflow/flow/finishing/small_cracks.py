@@ -6,6 +6,7 @@ amplitude is left to fit, for which the greys are enough.
 """
 
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import numpy as np
 
@@ -41,32 +42,38 @@ _MODEL_ERROR = 1.6  # on the fit's standard error, since no real crack is perfec
 _CLEAR_SHEET = 18.0
 _LIKELY, _CONFIRMED = 2.5, 4.0  # standard errors
 
+# The opening over the dark width and its standard error; or None, if the field has the crack.
+Fit: TypeAlias = tuple[float, float] | None
+
 
 def small_sheets(sheets: DarkSheets) -> np.ndarray:
     """Return which points lie on small sheets."""
     return np.bincount(sheets.number, _areas(sheets))[sheets.number] < SMALL_AREA
 
 
-def fit_small_cracks(
-    pair: ScanPair, grid: Grid, sheets: DarkSheets, doubtful: np.ndarray, force_variance: float
+def small_groups(sheets: DarkSheets) -> list[np.ndarray]:
+    """Return the indices of the points of each small sheet."""
+    return list(_groups(sheets.number, small_sheets(sheets)))
+
+
+def fit_small_crack(pair: ScanPair, grid: Grid, force_variance: float, crack: DarkSheets) -> Fit:
+    """Fit one small sheet. `force_variance` is that of the data term's force, over its tensor."""
+    present, width = _present_opening(grid, crack), float(np.mean(crack.width))
+    # A crack right through a small specimen is small too, but the field follows it.
+    if present >= _FOLLOWED * width:
+        return None
+    return _amplitude(pair, grid, crack, present / width, force_variance)
+
+
+def with_openings(
+    sheets: DarkSheets, fits: list[Fit], doubtful: np.ndarray, knows_air: bool
 ) -> DarkSheets:
     """Give each small sheet its opening, which is zero if its faces have not clearly parted.
 
-    `doubtful` marks points that may be the scanner's; on a large sheet they get zero too.
-    `force_variance` is the variance of the data term's force, over its tensor.
+    `fits` are those of `small_groups`. `doubtful` marks points that may be the scanner's; on a
+    large sheet they get zero too.
     """
-
-    def fit(members: np.ndarray) -> tuple[float, float] | None:
-        crack = sheets.selected(members)
-        present, width = _present_opening(grid, crack), float(np.mean(crack.width))
-        # A crack right through a small specimen is small too, but the field follows it.
-        if present >= _FOLLOWED * width:
-            return None
-        return _amplitude(pair, grid, crack, present / width, force_variance)
-
-    groups = list(_groups(sheets.number, small_sheets(sheets)))
-    fits = each(fit, groups)
-    groups = [members for members, found in zip(groups, fits, strict=True) if found]
+    groups = [members for members, found in zip(small_groups(sheets), fits, strict=True) if found]
     opening, error = np.where(doubtful, np.float32(0), sheets.opening), sheets.error.copy()
     measured, spreads = np.reshape(list(filter(None, fits)), (-1, 2)).T * [[1], [_MODEL_ERROR]]
     is_clear = np.array(
@@ -87,7 +94,7 @@ def fit_small_cracks(
         width = sheets.width[members]
         fitted = width * expected * (1 + share * (amplitude - 1))
         opening[members] = fitted * ((amplitude > least) & (width > _RIM * width.max()))
-        error[members] = fitted * (_ERROR_WITHOUT_AIR if pair.specimen.air is None else _ERROR)
+        error[members] = fitted * (_ERROR if knows_air else _ERROR_WITHOUT_AIR)
     return sheets._replace(opening=opening, error=error)
 
 

@@ -33,16 +33,25 @@ def kept(
         return compute()
     path = folder / f"{name}.npz"
     if path.exists():
-        # Not a pickle, which would run any code that someone has put into a run's folder.
-        with np.load(path) as file:
-            arrays = dict(file)
-        return unpack(arrays, json.loads(str(arrays.pop("record"))))
-    value, content = compute(), io.BytesIO()
-    arrays, record = pack(value)
+        return unpack(*read_packed(path))
+    value = compute()
+    write_packed(path, pack(value))
+    return value
+
+
+def write_packed(path: Path, packed: Packed) -> None:
+    arrays, record = packed
     entries: dict[str, Any] = arrays | {"record": np.array(json.dumps(record, default=float))}
+    content = io.BytesIO()
     np.savez(content, **entries)
     write_bytes(path, content.getbuffer())
-    return value
+
+
+def read_packed(path: Path) -> Packed:
+    # Not a pickle, which would run any code that someone has put into a run's folder.
+    with np.load(path) as file:
+        arrays = dict(file)
+    return arrays, json.loads(str(arrays.pop("record")))
 
 
 def pack_grid(grid: Grid) -> Packed:
