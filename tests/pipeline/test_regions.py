@@ -33,6 +33,15 @@ def test_packed_and_shifted_arrays_slice_like_plain_ones(first, last):
         np.testing.assert_array_equal(shifted[key], padded[key])
 
 
+def test_a_packed_mask_with_full_blocks_keeps_its_voxels_and_bounds():
+    mask = np.zeros((130, 128, 70), np.uint8)
+    mask[60:128, 64:, :64], mask[100, 70, 3] = 2, 0
+    mask[:64, 64:, :64] = 1
+    packed = PackedMask.from_arrays(mask.shape, PackedMask.of(mask).to_arrays())
+    np.testing.assert_array_equal(packed[1::3, 50:], mask[1::3, 50:] > 0)
+    assert packed.bounds() == mf.Box((0, 64, 0), (128, 128, 64))
+
+
 def test_regions_cover_their_voxels():
     z, y, x = np.indices((20, 30, 40))
     box = (z >= 2) & (z < 9) & (y >= 3) & (y < 7) & (x >= 35)

@@ -127,11 +127,12 @@ def _between_painted_slices(mask: PackedMask) -> PackedMask | None:
 
     The signed distances to the outlines are interpolated, so one outline turns into the next.
     """
-    sparse = [axis for axis, slices in enumerate(mask.occupied()) if _is_sparse(slices)]
+    occupied = mask.occupied()
+    sparse = [axis for axis, slices in enumerate(occupied) if _is_sparse(slices)]
     if len(sparse) != 1:
         return None
     axis, bounds = sparse[0], mask.bounds()
-    painted = mask.occupied()[axis]
+    painted = occupied[axis]
     # Counted from the start of the bounds, with the axis of the slices first.
     places = painted - bounds.start[axis]
 

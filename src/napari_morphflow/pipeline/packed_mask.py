@@ -1,6 +1,5 @@
 """A mask that is compressed in memory, so that a run can keep its own copy of any size."""
 
-import itertools
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,8 +11,10 @@ from napari_morphflow.core.blocks import Array, Box, Shape
 from napari_morphflow.core.lazy import read
 from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.io.readers.file_array import FileArray
+from napari_morphflow.io.store.arrays import pieces_of
 
 _EDGE = 64  # part of the saved format
+_FULL = zlib.compress(b"\xff" * (_EDGE**3 // 8))  # most blocks of a large mask; never unpacked
 
 
 class PackedMask(FileArray):
@@ -35,19 +36,23 @@ class PackedMask(FileArray):
         for slab in aligned.overlap(whole).split((_EDGE, 4 * _EDGE, 64 * _EDGE)):
             check_cancelled()
             values = read(mask, slab)
-            values = (values != 0) & (values == values)
+            if values.dtype != bool:
+                values = (values != 0) & (values == values)
             for block in slab.split(_EDGE):
-                if (bits := values[block.within(slab).slices]).any():
+                bits = values[block.within(slab).slices]
+                if bits.size == _EDGE**3 and bits.all():
+                    blocks[block.start] = _FULL
+                elif bits.any():
                     blocks[block.start] = zlib.compress(np.packbits(bits).tobytes())
         return cls(tuple(mask.shape), blocks)
 
     def occupied(self) -> list[np.ndarray]:
         """Return, for each axis, the numbers of the slices that are not empty."""
         flags = [np.zeros(size, bool) for size in self.shape]
-        for start in self._blocks:
+        for start, content in self._blocks.items():
             block, bits = self._unpacked(start)
             for axis, others in enumerate(((1, 2), (0, 2), (0, 1))):
-                flags[axis][block.slices[axis]] |= bits.any(axis=others)
+                flags[axis][block.slices[axis]] |= content == _FULL or bits.any(axis=others)
         return [np.flatnonzero(each) for each in flags]
 
     def bounds(self) -> Box:
@@ -59,15 +64,11 @@ class PackedMask(FileArray):
 
     def read_into(self, out: np.ndarray, box: tuple[slice, ...]) -> None:
         out[...] = False
-        wanted = [np.arange(part.start, part.stop, part.step) for part in box]
-        firsts = [np.unique(indices // _EDGE * _EDGE).tolist() for indices in wanted]
-        for start in self._blocks.keys() & itertools.product(*firsts):
-            places, taken = [], []
-            for indices, first, part in zip(wanted, start, box, strict=True):
-                low, high = np.searchsorted(indices, (first, first + _EDGE))
-                places.append(slice(low, high))
-                taken.append(slice(indices[low] - first, indices[high - 1] - first + 1, part.step))
-            out[tuple(places)] = self._unpacked(start)[1][tuple(taken)]
+        spans = [range(part.start, part.stop, part.step) for part in box]
+        for numbers, taken, placed in pieces_of(spans, [_EDGE] * 3):
+            start = tuple([number * _EDGE for number in numbers])
+            if (content := self._blocks.get(start)) is not None:
+                out[placed] = content == _FULL or self._unpacked(start)[1][taken]
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {
@@ -84,6 +85,8 @@ class PackedMask(FileArray):
 
     def _unpacked(self, start: Shape) -> tuple[Box, np.ndarray]:
         block = Box(start, tuple(first + _EDGE for first in start)).clipped(self.shape)
+        if self._blocks[start] == _FULL:
+            return block, np.broadcast_to(True, block.shape)
         content = zlib.decompressobj().decompress(self._blocks[start], _EDGE**3 // 8)
         bits = np.unpackbits(np.frombuffer(content, np.uint8))[: np.prod(block.shape)]
         return block, bits.view(bool).reshape(block.shape)
