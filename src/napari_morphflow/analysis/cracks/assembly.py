@@ -3,7 +3,6 @@
 import numpy as np
 
 from napari_morphflow.analysis.cracks.cells import Cells
-from napari_morphflow.analysis.cracks.front import front_lengths
 from napari_morphflow.analysis.cracks.jumps import Jumps
 from napari_morphflow.analysis.cracks.points import Points, tree_of
 from napari_morphflow.analysis.cracks.searched_field import SearchedField
@@ -32,7 +31,7 @@ def assemble(
     """Keep the connected sheets that are dark, or on which enough jumps pass `threshold`.
 
     They are numbered from the largest. `bulk` is the field's typical gradient in voxels per sample,
-    and `edges` a voxel's edges.
+    and `edges` a voxel's edges. Their fronts are left unknown.
     """
     jumps = _without_doubles(jumps, field, diagnosis)
     if not len(jumps.axis):
@@ -78,7 +77,7 @@ def assemble(
         error = np.where(jumps.is_dark, jumps.error, unsure) * np.linalg.norm(
             turned * edges, axis=1
         )
-    points = Points.of(
+    return Points.of(
         number=rank[sheet] + 1,
         position=jumps.position * step,
         normal=_unit(normal / edges),
@@ -89,9 +88,8 @@ def assemble(
         area=area,
         error=error,
         dark=jumps.is_dark,
-        front=np.zeros(len(area)),
+        front=np.full(len(area), np.nan),
     )
-    return points._replace(front=front_lengths(points, field, edges))
 
 
 def _without_doubles(jumps: Jumps, field: SearchedField, diagnosis: Diagnosis | None) -> Jumps:

@@ -7,8 +7,8 @@ import numpy as np
 
 from napari_morphflow.analysis.cracks.cells import Cells
 from napari_morphflow.analysis.cracks.jumps import Jumps, jumps_at
-from napari_morphflow.analysis.cracks.points import row_numbers, tree_of
-from napari_morphflow.analysis.cracks.searched_field import BLOCK_EDGE, SearchedField, Spread
+from napari_morphflow.analysis.cracks.points import tree_of
+from napari_morphflow.analysis.cracks.searched_field import SearchedField, Spread, at_points
 from napari_morphflow.analysis.diagnosis import Diagnosis
 from napari_morphflow.core.parallel import each
 from napari_morphflow.core.sheets import SHEET_STEP, WIDTH_TO_OPENING, DarkSheets
@@ -39,7 +39,7 @@ def on_dark_sheets(field: SearchedField, diagnosis: Diagnosis, spread: Spread) -
         return Jumps.joined([])
     neighbour = _neighbours(sheets)[source]
     count, sheets = len(sheets.width), sheets.selected(source)
-    jump, motion = _measured(field, position, axis, spread)
+    jump, motion = at_points(jumps_at, field, spread, position, axis).swapaxes(0, 1)
     # The normal points along the line, as the jump does.
     normal = sheets.normal * np.sign(np.take_along_axis(sheets.normal, axis[:, None], axis=1))
     by_jump = (jump * normal).sum(axis=1)
@@ -121,19 +121,6 @@ def _on_lines(sheets: DarkSheets, step: int) -> tuple[np.ndarray, np.ndarray, np
         parts.append((rows[on_line], position[on_line], axis[on_line]))
     source, position, axis = map(np.concatenate, zip(*parts, strict=True))
     return source, position, axis
-
-
-def _measured(
-    field: SearchedField, position: np.ndarray, axis: np.ndarray, spread: Spread
-) -> np.ndarray:
-    """Return the jump and the mean motion as (2, n, 3), reading the field block by block."""
-    owner = row_numbers(position.astype(np.intp) // BLOCK_EDGE)
-    order = np.argsort(owner, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
-    parts = spread(jumps_at, field, [(position[members], axis[members]) for members in groups])
-    values = np.empty((2, len(axis), 3), np.float32)
-    values[:, order] = np.concatenate(parts, axis=1)
-    return values
 
 
 def _neighbours(sheets: DarkSheets) -> np.ndarray:

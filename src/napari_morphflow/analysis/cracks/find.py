@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_morphflow.analysis.cracks.assembly import assemble
 from napari_morphflow.analysis.cracks.darkness import on_dark_sheets
+from napari_morphflow.analysis.cracks.front import front_lengths
 from napari_morphflow.analysis.cracks.jumps import Jumps, measure_jumps
 from napari_morphflow.analysis.cracks.points import Points
 from napari_morphflow.analysis.cracks.screening import overview_of
@@ -41,9 +42,13 @@ def find_points(
     if diagnosis is not None:
         with phase(0.75, 0.9):
             parts.append(on_dark_sheets(field, diagnosis, spread))
-    with phase(0.9, 1.0):
-        edges = np.array(voxel_size or (1, 1, 1), np.float32)
-        points = assemble(
-            Jumps.joined(parts).ordered(), threshold, sensitivity, field, diagnosis, bulk, edges
-        )
+    edges = np.array(voxel_size or (1, 1, 1), np.float32)
+    with phase(0.9, 0.98):
+        jumps = Jumps.joined(parts).ordered()
+        del parts
+        points = assemble(jumps, threshold, sensitivity, field, diagnosis, bulk, edges)
+        del jumps
+    if len(points.number):
+        with phase(0.98, 1.0):
+            points = points._replace(front=front_lengths(points, field, edges, spread))
     return points, threshold, volume

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from napari_morphflow.analysis.cracks.points import Points, row_numbers, tree_of
-from napari_morphflow.analysis.cracks.searched_field import SearchedField
+from napari_morphflow.analysis.cracks.searched_field import SearchedField, Spread, at_points
 from napari_morphflow.core.sampling import inside, nearest_at
 
 _RADIUS = 2.6  # in cells, of the disc that is laid on the crack
@@ -13,7 +13,9 @@ _RADIUS = 2.6  # in cells, of the disc that is laid on the crack
 _INTEGRAL, _LEAST_OFFSET = 0.185, 0.12
 
 
-def front_lengths(points: Points, field: SearchedField, edges: np.ndarray) -> np.ndarray:
+def front_lengths(
+    points: Points, field: SearchedField, edges: np.ndarray, spread: Spread
+) -> np.ndarray:
     """Return the length of front that each point stands for. `edges` are those of a voxel."""
     cell = max(2, field.step)
     keys = np.column_stack(
@@ -39,10 +41,14 @@ def front_lengths(points: Points, field: SearchedField, edges: np.ndarray) -> np
     if len(rim):
         # An edge at the specimen's surface, or on another crack, is no front.
         ahead = centres[rim] + 1.5 * radius * outward[rim] / offset[rim, None]
-        samples = (ahead / edges / field.step).T
-        is_free = inside(samples, field.grid) & nearest_at(field.mask, samples).astype(bool)
+        is_free = at_points(_is_measured, field, spread, ahead / edges / field.step)
         gap, nearest = tree.query((centres[rim] + ahead) / 2, 8, distance_upper_bound=radius)
         is_other = np.isfinite(gap) & (number.take(nearest, mode="clip") != number[rim, None])
         is_free &= ~is_other.any(axis=1)
         length[rim] = is_free * offset[rim] / (_INTEGRAL * radius**2)
     return (length[owner] * points.area).astype(np.float32)
+
+
+def _is_measured(field: SearchedField, points: tuple[np.ndarray]) -> np.ndarray:
+    samples = points[0].T
+    return inside(samples, field.grid) & nearest_at(field.mask, samples).astype(bool)

@@ -79,14 +79,14 @@ def measure_jumps(field: SearchedField, block: Box, bulk: np.ndarray, least_jump
 
 
 def jumps_at(field: SearchedField, points: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    """Return the jump and the mean motion as (2, n, 3), at (n, 3) positions along (n,) axes.
+    """Return the jump and the mean motion as (n, 2, 3), at (n, 3) positions along (n,) axes.
 
     They are NaN where a side lacks measured samples.
     """
     position, axis = points
     index = np.rint(position).astype(np.intp)
     offset = np.take_along_axis(position - index, axis[:, None], axis=1)[:, 0]
-    return np.stack(across(field.window(Box.around(index)), index, axis, offset, field)[:2])
+    return np.stack(across(field.window(Box.around(index)), index, axis, offset, field)[:2], 1)
 
 
 def _on_crests(

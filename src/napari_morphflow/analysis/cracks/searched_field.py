@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from napari_morphflow.analysis.cracks.points import row_numbers
 from napari_morphflow.core import lazy
 from napari_morphflow.core.blocks import Array, Box, Shape
 from napari_morphflow.core.parallel import each
@@ -60,6 +61,22 @@ class SearchedField:
             for array, kind in arrays
         )
         return Window(displacement, measured, outer.start)
+
+
+def at_points(
+    work: Callable[..., np.ndarray], field: SearchedField, spread: Spread, *columns: np.ndarray
+) -> np.ndarray:
+    """Return a row of `work(field, columns)` for each point, reading the field block by block.
+
+    The first of the `columns` holds the (n, 3) positions in samples. There must be some.
+    """
+    owner = row_numbers(columns[0].astype(np.intp) // BLOCK_EDGE)
+    order = np.argsort(owner, kind="stable")
+    groups = np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
+    parts = spread(work, field, [tuple(each[members] for each in columns) for members in groups])
+    values = np.empty((len(order), *parts[0].shape[1:]), parts[0].dtype)
+    values[order] = np.concatenate(parts)
+    return values
 
 
 def on_all_cores(work: Callable[..., Any], field: SearchedField, items: Sequence[Any]) -> list[Any]:
