@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,8 +12,9 @@ import napari_morphflow as mf
 from napari_morphflow.analysis.cracks import jumps, screening
 from napari_morphflow.cli import main
 from napari_morphflow.pipeline import cracks
-from napari_morphflow.pipeline.engine import cluster
-from napari_morphflow.synthetic import Crack, make_pair
+from napari_morphflow.pipeline.engine import cluster, sheets, stage
+from napari_morphflow.pipeline.engine.resources import Plan
+from napari_morphflow.synthetic import Crack, Microcrack, make_pair
 
 
 @pytest.fixture(scope="module")
@@ -47,6 +49,23 @@ def test_workers_find_the_same_cracks_in_a_saved_run(
     monkeypatch.setattr(cluster, "_FULL_BATCHES", 1)
     arrays, record = mf.find_cracks(saved, scheduler=scheduler).to_arrays()
     np.testing.assert_equal((arrays, record), here.to_arrays())
+
+
+def test_workers_place_gaps_and_fit_small_cracks_as_the_client_would(
+    scheduler, tmp_path, monkeypatch
+):
+    gap = Crack(opening=3, normal=(1, 0.1, 0), offset=-12)
+    small = Microcrack(centre=(14, 0, 14), radius=8, opening=0.8)
+    pair = make_pair((64, 64, 96), seed=2, cracks=[gap], microcracks=[small])
+    monkeypatch.setattr(stage, "plan_for", lambda *_: Plan(8, 8, 64, 1, 0))
+    run = partial(mf.estimate, pair.reference, pair.deformed, mf.Parameters(end_level=6))
+    here = run().diagnosis.sheets
+    assert (here.opening > 0).any()
+    assert here.width.max() > 2
+    monkeypatch.delattr(sheets, "each")
+    monkeypatch.setattr(sheets, "_BLOCK", 32)
+    there = run(output=tmp_path / "run.zarr", scheduler=scheduler).diagnosis.sheets
+    np.testing.assert_equal(there._asdict(), here._asdict())
 
 
 def test_the_command_passes_its_scheduler_on(pair, scheduler, tmp_path, monkeypatch, capsys):

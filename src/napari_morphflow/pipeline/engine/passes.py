@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from napari_morphflow.core.blocks import Array, Box
+from napari_morphflow.core.memory import release_freed_memory
 from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, HALOS, Finisher
-from napari_morphflow.flow.finishing.grid import Grid
+from napari_morphflow.flow.finishing.grid import Grid, node_shape
 from napari_morphflow.pipeline.engine.blend import Mosaic, part_for_task
 from napari_morphflow.pipeline.engine.checkpoints import (
     checkpoint_folder,
@@ -109,6 +110,7 @@ class Passes:
         take: Callable[[Box, Any], None],
     ) -> None:
         tasks = [(tile, part_for_task(grid, tile.grown(halo))) for tile in tiles]
+        release_freed_memory()
         run_tasks(
             partial(_on_tile, work, halo),
             shared,
@@ -151,7 +153,7 @@ def detached(grid: Grid) -> Grid:
 
 def unsolved(grid: Grid, cell: int) -> Grid:
     """Return a tile of air on smaller cells."""
-    finer = Mosaic(grid.box, cell, 0)
-    carried = finer.grid(finer.empty())
+    field = np.empty((3, *node_shape(grid.box, cell)), np.float32)
+    carried = Grid(grid.box, cell, field, *np.empty((2, 3, *field.shape), np.float32))
     grid.carry_to(carried)
     return carried

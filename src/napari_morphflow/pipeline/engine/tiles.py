@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from napari_morphflow.core.blocks import Array, Box, Shape, grid_shape
+from napari_morphflow.core.memory import release_freed_memory
 from napari_morphflow.flow.finishing.finisher import HALOS, Finisher
 from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.io.store.arrays import CHUNK
@@ -69,6 +70,7 @@ def solve_tiles(finisher: Finisher, tiles: list[Tile], workers: int, client: Any
         if solved is not None:
             tiles[index].write(*solved)
 
+    release_freed_memory()
     run_tasks(solve_tile, finisher, sent, take, workers, client)
 
 
