@@ -6,9 +6,11 @@ FOLDER takes the generated scans and the results, up to 12 GB. Each run has a fr
 import argparse
 import json
 import math
+import operator
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -19,12 +21,19 @@ import numpy as np
 import psutil
 
 import napari_morphflow as mf
-from napari_morphflow.core.blocks import Box, Shape
+from napari_morphflow.core.blocks import Box, Shape, grid_shape
+from napari_morphflow.flow.finishing.uncertainty import BOX, expected_error
+from napari_morphflow.io.store.parts import read_arrays, write_arrays
+from napari_morphflow.pipeline.engine.blend import Mosaic
+from napari_morphflow.pipeline.engine.checkpoints import write_packed
+from napari_morphflow.pipeline.engine.cluster import connected, map_tasks
 from napari_morphflow.pipeline.engine.resources import memory_needed
 from napari_morphflow.synthetic import Crack, Scene, score, write_pair
 
 SMALL, FIRST, REFINED = (128, 128, 128), (580, 580, 638), (512, 512, 512)
 TENTH, LARGER = (255, 388, 464), (550, 835, 1000)
+SLAB = (64, 1448, 1448)  # as many voxels as 512³, and eight times the crack's area
+TERABYTE, TILE, CORES = (6300, 6300, 6300), 192, 512
 LIMIT = "4GB"
 ON_COPIES = (
     "Reading the scans",
@@ -32,10 +41,12 @@ ON_COPIES = (
     "Solving the pyramid levels",
     "Matching the scans",
 )
+ON_CRACKS = ("Looking for dark sheets", "Cracks")
 
 
 def scene_of(shape: Shape) -> Scene:
-    crack = Crack(opening=1.0, normal=(1, 0.1, 0.05))
+    tilt = 0.01 if tuple(shape) == SLAB else 0.1
+    crack = Crack(opening=1.0, normal=(1, tilt, tilt / 2))
     return Scene(tuple(shape), cracks=(crack,), shift=(1.4, -0.7, 0.4), strain=0.002)
 
 
@@ -48,20 +59,20 @@ def scans_in(folder: Path, shape: Shape) -> Path:
 
 
 @contextmanager
-def cluster_of(workers: int) -> Iterator[str]:
+def cluster_of(workers: int, threads: int = 1) -> Iterator[str]:
     """Yield the address of a scheduler in another process, whose time is not the client's."""
-    command = [sys.executable, __file__, ".", "--serve", str(workers)]
+    command = [sys.executable, __file__, ".", "--serve", str(workers), str(threads)]
     pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, **pipes) as server:
         assert server.stdout
         yield server.stdout.readline().strip()
 
 
-def serve(workers: int) -> None:
+def serve(workers: int, threads: int) -> None:
     from distributed import LocalCluster
 
     local: dict[str, Any] = {"host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=workers, threads_per_worker=1, **local) as cluster:
+    with LocalCluster(n_workers=workers, threads_per_worker=threads, **local) as cluster:
         print(cluster.scheduler_address, flush=True)
         sys.stdin.read()
 
@@ -81,7 +92,7 @@ def work(place: Path, shape: Shape, way: str, workers: int) -> dict[str, float]:
         if workers:
             options["scheduler"] = stack.enter_context(cluster_of(workers))
             mf.estimate(corners[0], corners[1], scheduler=options["scheduler"])
-        start, client = time.perf_counter(), ClientTime()
+        start, client, others = time.perf_counter(), ClientTime(), workers_time()
         monitor = mf.Monitor(lambda _, title: note(moments, title, start, client))
         if way == "refined":
             preview = mf.estimate(first, second, mf.Parameters(end_level=9))
@@ -96,6 +107,7 @@ def work(place: Path, shape: Shape, way: str, workers: int) -> dict[str, float]:
             client.enter("")
         if workers:
             figures |= {f"client s, {name}": spent for name, spent in client.seconds.items()}
+            figures["workers ns/voxel"] = (workers_time() - others) / math.prod(shape) * 1e9
     if "Tiles" in moments:
         figures["reading"] = moments["Finding the rigid motion"]
         figures["tiles"] = moments.get("Saving", figures["seconds"]) - moments["Tiles"]
@@ -107,16 +119,21 @@ def work(place: Path, shape: Shape, way: str, workers: int) -> dict[str, float]:
     return figures | {"near": errors.near, "far": errors.far}
 
 
+def workers_time() -> float:
+    return sum(sum(child.cpu_times()[:2]) for child in psutil.Process().children(recursive=True))
+
+
 class ClientTime:
-    """This process's CPU time: on the small copies, which a memory limit bounds, and the rest."""
+    """This process's CPU time: on the small copies, on sheets and cracks, and the rest."""
 
     def __init__(self) -> None:
-        self.seconds = {"copies": 0.0, "rest": 0.0}
+        self.seconds = {"copies": 0.0, "cracks": 0.0, "rest": 0.0}
         self._title, self._since = "", time.process_time()
 
     def enter(self, title: str) -> None:
         now = time.process_time()
-        self.seconds["copies" if self._title in ON_COPIES else "rest"] += now - self._since
+        kinds = dict.fromkeys(ON_COPIES, "copies") | dict.fromkeys(ON_CRACKS, "cracks")
+        self.seconds[kinds.get(self._title, "rest")] += now - self._since
         self._title, self._since = title, now
 
 
@@ -151,16 +168,42 @@ def measure(folder: Path, shape: Shape, way: str, workers: int = 0) -> dict[str,
     return figures
 
 
+def hand_out_tiles(folder: Path) -> None:
+    """Time one pass over the tiles of a 1 TB pair, on which the workers do nothing."""
+    domain = Box.whole(TERABYTE)
+    grid = Mosaic(domain, 8, TILE, folder).grid()
+    tasks = [(tile, grid) for tile in domain.split(TILE)]
+    with cluster_of(2, CORES // 2) as scheduler, connected(scheduler) as client:
+        start = time.process_time()
+        map_tasks(operator.is_, None, tasks, 1, client)
+        print(f"{len(tasks)} tiles to {CORES} threads: client s {time.process_time() - start:.3g}")
+
+
+def keep_uncertainty(folder: Path) -> None:
+    """Time what the client does with the maps of one diagnosis, for 1/27 of a 1 TB pair."""
+    shape = grid_shape(TERABYTE, 3 * BOX)
+    maps = np.random.default_rng(0).random((4, *shape), np.float32)
+    with tempfile.TemporaryDirectory(dir=folder) as place:
+        start = time.process_time()
+        error = expected_error(maps[:3], 1)
+        arrays = {"error": error, "least_jump": np.maximum(error, maps[3] * np.median(error))}
+        write_packed(Path(place, "checkpoint"), (arrays, {}))
+        write_arrays(Path(place, "saved"), arrays)
+        read_arrays(Path(place, "saved"))
+        print(f"uncertainty maps of {shape}: client s {time.process_time() - start:.3g}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("parts", nargs="*", default=["sizes", "refine", "workers", "client"])
+    parts = ["sizes", "refine", "workers", "client", "terabyte"]
+    parser.add_argument("parts", nargs="*", default=parts)
     parser.add_argument("--job", help=argparse.SUPPRESS)
-    parser.add_argument("--serve", type=int, help=argparse.SUPPRESS)
+    parser.add_argument("--serve", type=int, nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
     folder = options.folder
     if options.serve:
-        serve(options.serve)
+        serve(*options.serve)
         return
     if options.job:
         place, shape, way, workers = json.loads(options.job)
@@ -182,8 +225,11 @@ def main() -> None:
         print(f"two workers against one: tiles {one['tiles'] / two['tiles']:.2f} times as fast")
         print(f"the whole run {one['seconds'] / two['seconds']:.2f} times")
     if "client" in options.parts:
-        for shape in (238, 238, 238), REFINED:  # tenfold apart
+        for shape in (238, 238, 238), REFINED, SLAB:  # the first two are tenfold apart
             measure(folder, shape, "saved", workers=2)
+    if "terabyte" in options.parts:
+        hand_out_tiles(folder)
+        keep_uncertainty(folder)
 
 
 if __name__ == "__main__":
