@@ -80,6 +80,13 @@ def test_everything_comes_back(path):
     np.testing.assert_array_equal(loaded.strain("zx"), full.strain("zx"))
 
 
+def test_what_resolutions_share_is_saved_once_again(path):
+    greys = GreyMatch(*np.ones((2, 3, 3, 17), np.float32), 8)
+    mf.save(stage(greys=greys, coarser=(stage(1, 4, greys=greys),)), path)
+    mf.save(mf.load(path), path, overwrite=True)
+    assert len(list(path.glob("greys*"))) == 1
+
+
 def test_several_stages_load_as_a_list_and_one_as_a_result(path):
     stages = [stage(0), stage(1, step=2, refined=())]
     mf.save(iter(stages), path)

@@ -154,8 +154,11 @@ def read_stage(record: Record, folder: Path) -> Result:
         "load_unit": record.get("load_unit", ""),
         "given_mask": _read_mask(record, folder),
     }
-    coarser = tuple(replace(_read_result(coarse, folder), **names) for coarse in record["coarser"])
-    return replace(_read_result(record, folder), coarser=coarser, **names)
+    shared: dict[str, Any] = {}  # Results that were saved with one part share it again.
+    *coarser, stage = (
+        replace(_read_result(one, folder, shared), **names) for one in (*record["coarser"], record)
+    )
+    return replace(stage, coarser=tuple(coarser))
 
 
 def with_scans(result: Result, reference: Volume | None, deformed: Volume | None) -> Result:
@@ -175,7 +178,12 @@ def _check_grid(displacement: Array, mask: Array, shape: Shape, step: int) -> No
         raise ValueError(f"The field does not have the shape {grid} that a step of {step} gives.")
 
 
-def _read_result(record: Record, folder: Path) -> Result:
+def _read_result(record: Record, folder: Path, shared: dict[str, Any]) -> Result:
+    def small_part(saved: Record | None, make: Callable[[Record, Record], Any]) -> Any:
+        if saved and saved["part"] not in shared:
+            shared[saved["part"]] = make(read_arrays(part_path(folder, saved["part"])), saved)
+        return shared[saved["part"]] if saved else None
+
     displacement: Array
     mask: Array
     displacement, mask = open_field(part_path(folder, record["field"]))
@@ -184,13 +192,10 @@ def _read_result(record: Record, folder: Path) -> Result:
         displacement = ShiftedArray(displacement, start, grid)
         mask = ShiftedArray(mask, start, grid, fill=0)
     _check_grid(displacement, mask, record["shape"], record["step"])
-    greys = None
-    if record["greys"] is not None:
-        maps = read_arrays(part_path(folder, record["greys"]["part"]))
-        greys = GreyMatch(maps["gain"], maps["offset"], record["greys"]["step"])
-    diagnosis = None
-    if saved := record.get("diagnosis"):
-        diagnosis = Diagnosis.from_arrays(read_arrays(part_path(folder, saved["part"])), saved)
+    greys = small_part(
+        record["greys"], lambda maps, saved: GreyMatch(maps["gain"], maps["offset"], saved["step"])
+    )
+    diagnosis = small_part(record.get("diagnosis"), Diagnosis.from_arrays)
     refined = record["refined"]
     # Settings come and go between releases. They only describe the run, so it opens all the same.
     settings = {k: v for k, v in record["parameters"].items() if k in Parameters.model_fields}
