@@ -1,7 +1,7 @@
 """Painting the points of cracks into arrays, whole or one requested box at a time."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -26,6 +26,7 @@ class Raster:
     values: np.ndarray
     fill: float = 0
     strokes: np.ndarray | None = None
+    _sorted: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, init=False)
 
     def whole(self) -> Array:
         """Return a NumPy array, or a lazy one where that would be large."""
@@ -40,11 +41,25 @@ class Raster:
     def _longest_stroke(self) -> float:
         return 0.0 if self.strokes is None else float(np.abs(self.strokes).max(initial=0))
 
+    def _between(self, axis: int, first: int, last: int) -> np.ndarray:
+        """Return, in their own order, the points whose sample along `axis` lies in this range."""
+        if axis not in self._sorted:
+            # In a small type, since NumPy sorts those by radix.
+            planes = np.clip(self.positions[:, axis], 0, self.shape[axis])
+            planes = planes.astype(np.min_scalar_type(self.shape[axis]))
+            counts = np.bincount(planes, minlength=self.shape[axis] + 1)
+            order = np.argsort(planes, kind="stable").astype(np.uint32)
+            self._sorted[axis] = order, np.r_[0, np.cumsum(counts)]
+        order, starts = self._sorted[axis]
+        first, last = np.clip((first, last), 0, self.shape[axis])
+        return np.sort(order[starts[first] : starts[last + 1]])
+
     def _paint(self, box: Box) -> np.ndarray:
         canvas = np.full(box.shape, self.fill, self.values.dtype)
         reached = box.grown(1 + math.ceil(self._longest_stroke / 2))
-        near = np.arange(len(self.values))
-        for axis in np.argsort(box.shape):
+        thin, *others = np.argsort(box.shape).tolist()
+        near = self._between(thin, reached.start[thin], reached.stop[thin])
+        for axis in others:
             along = self.positions[near, axis]
             near = near[(along >= reached.start[axis]) & (along <= reached.stop[axis])]
         positions, values = self.positions[near], self.values[near]

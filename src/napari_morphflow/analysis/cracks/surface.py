@@ -42,9 +42,9 @@ def mesh(points: Points, edges: np.ndarray, spacing: float) -> Surface:
     def located(keys: np.ndarray) -> np.ndarray:
         return np.transpose(np.unravel_index(keys, size)) + first
 
-    nodes = np.unique((np.rint(cloud.positions).astype(np.int64) - first) @ strides)
+    nodes = _distinct((np.rint(cloud.positions).astype(np.int64) - first) @ strides)
     for stride in strides:
-        nodes = np.unique([nodes - stride, nodes, nodes + stride])
+        nodes = _distinct(np.concatenate([nodes - stride, nodes, nodes + stride]))
     height, normal, _ = cloud.heights(located(nodes))
 
     quads = []
@@ -56,7 +56,8 @@ def mesh(points: Points, edges: np.ndarray, spacing: float) -> Surface:
         near, far = np.abs(height[cut]), np.abs(height[ends[cut]])
         crossing = located(nodes[cut]).astype(np.float32)
         crossing[:, axis] += near / np.maximum(near + far, 1e-6)
-        cut = cut[cloud.tree.query(crossing, distance_upper_bound=_RIM)[0] < _RIM]
+        gaps = cloud.tree.query(crossing, distance_upper_bound=_RIM, workers=thread_count())[0]
+        cut = cut[gaps < _RIM]
         u, v = strides[(axis + 1) % 3], strides[(axis + 2) % 3]
         cells = nodes[cut, None] - np.array([u + v, v, 0, u])
         # Wound to face the way of the normal, so that neighbouring quads agree.
@@ -74,11 +75,17 @@ def mesh(points: Points, edges: np.ndarray, spacing: float) -> Surface:
     )
 
 
+def _distinct(keys: np.ndarray) -> np.ndarray:
+    """As `np.unique`, which since NumPy 2.3 hashes, and takes many times as long for these."""
+    keys = np.sort(keys)
+    return keys[np.r_[True, keys[1:] != keys[:-1]]]
+
+
 class _Cloud:
     def __init__(self, positions: np.ndarray, normals: np.ndarray) -> None:
         self.positions = positions
         self.normals = (normals / np.linalg.norm(normals, axis=1, keepdims=True)).astype(np.float32)
-        self.tree = KDTree(positions)
+        self.tree = KDTree(positions, balanced_tree=False)
 
     def heights(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each place's height above the crack, the normal there, and the nearest point."""
