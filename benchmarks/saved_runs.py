@@ -60,7 +60,7 @@ def slice_time(array: Array, axis: int, dragging: bool) -> float:
     middle, seconds = array.shape[axis - 3] // 2, list[float]()
     for index in range(middle - 16, middle + 16, 1 if dragging else 5):
         if not (dragging and seconds):
-            shards._cached.cache_clear()
+            shards._slabs.clear()
         start = time.process_time()
         np.asarray(array[(..., index, *[slice(None)] * (2 - axis))])
         seconds.append(time.process_time() - start)

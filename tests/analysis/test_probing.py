@@ -7,8 +7,9 @@ from scipy import ndimage
 
 from napari_morphflow.analysis.field import Field
 from napari_morphflow.analysis.field_points import strain_at
-from napari_morphflow.analysis.probing import BlockCache, CachedArray, array_probe
+from napari_morphflow.analysis.probing import CachedArray, array_probe
 from napari_morphflow.analysis.strain import STRAINS, strain
+from napari_morphflow.core.block_cache import BlockCache
 from napari_morphflow.core.blocks import Box, read_box
 
 

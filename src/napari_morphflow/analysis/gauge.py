@@ -115,8 +115,10 @@ def _largest_step(displacement: Probe, line: Scanline, step: int) -> np.ndarray 
 def _bulk_gradient(displacement: Probe, points: np.ndarray, step: int) -> np.ndarray:
     """Return the median gradient at (n, 3) points, as [component, axis]."""
     gradient, reach = np.zeros((3, 3)), _SIDEWAYS * step
-    for axis, offset in enumerate(reach * np.eye(3)):
-        slopes = (displacement(points + offset) - displacement(points - offset)) / (2 * reach)
+    offsets = reach * np.eye(3)[:, None]
+    moved = displacement(np.stack([points + offsets, points - offsets]))
+    for axis in range(3):
+        slopes = (moved[:, 0, axis] - moved[:, 1, axis]) / (2 * reach)
         if (known := np.isfinite(slopes).all(axis=0)).any():
             gradient[:, axis] = np.median(slopes[:, known], axis=1)
     return gradient

@@ -2,14 +2,13 @@
 
 import itertools
 import math
-import threading
-from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from napari_morphflow.core.block_cache import BlockCache
 from napari_morphflow.core.blocks import Array, Box, Shape, read_box
 from napari_morphflow.core.lazy import read
 from napari_morphflow.core.monitor import check_cancelled
@@ -18,30 +17,6 @@ from napari_morphflow.core.monitor import check_cancelled
 Take = Callable[[np.ndarray], np.ndarray]
 
 _LARGEST_CHUNK = 2**24  # voxels
-
-
-class BlockCache:
-    """Keeps the most recently used blocks, up to a number of bytes."""
-
-    def __init__(self, limit: int = 2**29) -> None:
-        self._limit = limit
-        self._blocks: OrderedDict[Hashable, np.ndarray] = OrderedDict()
-        self._lock = threading.Lock()
-        self.nbytes = 0
-
-    def get(self, key: Hashable, make: Callable[[], np.ndarray]) -> np.ndarray:
-        with self._lock:
-            if key in self._blocks:
-                self._blocks.move_to_end(key)
-                return self._blocks[key]
-        check_cancelled()
-        block = make()
-        with self._lock:
-            self.nbytes += 0 if key in self._blocks else block.nbytes
-            self._blocks[key] = block
-            while self.nbytes > self._limit:
-                self.nbytes -= self._blocks.popitem(last=False)[1].nbytes
-        return block
 
 
 class CachedArray:
@@ -80,18 +55,20 @@ class CachedArray:
     def take(self, indices: np.ndarray) -> np.ndarray:
         """Return the values at (3, n) whole-number indices, visiting each block once."""
         counts = [-(-size // edge) for size, edge in zip(self.shape[-3:], self._block, strict=True)]
-        z, y, x = (along // edge for along, edge in zip(indices, self._block, strict=True))
+        edges = np.array(self._block)[:, None]
+        positions = indices // edges
         # In a small type, since NumPy sorts those by radix.
-        numbers = ((z * counts[1] + y) * counts[2] + x).astype(
-            np.min_scalar_type(math.prod(counts))
-        )
+        numbers = _flat(positions, counts).astype(np.min_scalar_type(math.prod(counts)))
         order = np.argsort(numbers, kind="stable")
-        inner = indices.take(order, axis=1)
-        found = []
-        for group in np.split(inner, np.flatnonzero(np.diff(numbers[order])) + 1, axis=1):
-            position = group[:, 0] // self._block
-            block = self._read(tuple(position.tolist()))
-            found.append(take(block, group - (position * self._block)[:, None]))
+        starts = positions * edges
+        shapes = np.minimum(np.array(self.shape[-3:])[:, None] - starts, edges)
+        inner = _flat(indices - starts, shapes)[order]
+        firsts = [0, *(np.flatnonzero(np.diff(numbers[order])) + 1).tolist()]
+        visited = positions[:, order[firsts]].T.tolist()
+        found = [
+            self._read(tuple(position)).reshape(*self.shape[:-3], -1).take(inner[a:b], axis=-1)
+            for position, a, b in zip(visited, firsts, [*firsts[1:], None], strict=True)
+        ]
         back = np.empty_like(order)
         back[order] = np.arange(len(order))
         return np.concatenate(found, axis=-1).take(back, axis=-1)
@@ -101,8 +78,15 @@ class CachedArray:
         return Box(tuple(start), tuple(stop)).clipped(self.shape[-3:])
 
     def _read(self, position: Shape) -> np.ndarray:
-        key = (self._token, position)
-        return self._cache.get(key, lambda: read(self._array, self._box_at(position)))
+        def make() -> np.ndarray:
+            check_cancelled()
+            return np.ascontiguousarray(read(self._array, self._box_at(position)))
+
+        return self._cache.get((self._token, position), make)
+
+
+def _flat(indices: np.ndarray, shape: Any) -> np.ndarray:
+    return (indices[0] * shape[1] + indices[1]) * shape[2] + indices[2]
 
 
 def _chunk_shape(array: Array) -> Shape:
@@ -124,8 +108,7 @@ def take(array: np.ndarray | CachedArray, indices: np.ndarray) -> np.ndarray:
     if not array.flags.c_contiguous:
         return array[(..., *indices)]
     # One flat index is several times faster than three.
-    (z, y, x), (rows, columns) = indices, array.shape[-2:]
-    return array.reshape(*array.shape[:-3], -1).take((z * rows + y) * columns + x, axis=-1)
+    return array.reshape(*array.shape[:-3], -1).take(_flat(indices, array.shape[-3:]), axis=-1)
 
 
 def computed_in_blocks(array: Array, cache: BlockCache) -> Take:

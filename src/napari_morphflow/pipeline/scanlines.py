@@ -10,7 +10,6 @@ import numpy as np
 from napari_morphflow.analysis.field_points import displacement_at, strain_at
 from napari_morphflow.analysis.gauge import GaugeReading, measure_gauge
 from napari_morphflow.analysis.probing import (
-    BlockCache,
     array_probe,
     cached,
     computed_in_blocks,
@@ -18,6 +17,7 @@ from napari_morphflow.analysis.probing import (
 )
 from napari_morphflow.analysis.profile import Probe, Profile, take_profile
 from napari_morphflow.analysis.scanline import Scanline
+from napari_morphflow.core.block_cache import BlockCache
 from napari_morphflow.core.blocks import Array
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.crack_normal import cracks_in, normal_at, surroundings

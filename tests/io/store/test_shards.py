@@ -41,17 +41,28 @@ def test_zarr_and_other_processes_read_the_same(tmp_path, values, monkeypatch):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(array)), values, strict=True)
 
 
-@pytest.mark.parametrize("axis", [1, 2, 3])
-def test_neighbouring_slices_are_decoded_once_and_blocks_are_not_kept(stored, axis):
-    shards._cached.cache_clear()
-    stored[:, 10:60, :, 10:100]
-    assert shards._cached.cache_info().currsize == 0
-    misses = []
-    for index in range(16):
-        key = (*[slice(None)] * axis, index)
-        np.testing.assert_array_equal(stored[key], VALUES[key])
-        misses.append(shards._cached.cache_info().misses)
-    assert misses[0] == misses[-1] > 0
+@pytest.mark.parametrize("values", [VALUES, VALUES[0] > 0], ids=["field", "mask"])
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_neighbouring_slices_are_decoded_once_and_blocks_are_not_kept(tmp_path, values, axis):
+    array = written(tmp_path, values)
+    shards._slabs.clear()
+    array[..., 10:60, :, 10:100]
+    assert shards._slabs.nbytes == 0
+    kept = []
+    for index in range(8):
+        key = (..., index, *[slice(None)] * (2 - axis))
+        np.testing.assert_array_equal(array[key], values[key])
+        kept.append(shards._slabs.nbytes)
+    assert kept[0] == kept[-1] > 0
+
+
+def test_a_field_in_cubic_chunks_is_read_too(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(shards, "_FIELD_CHUNKS", ((16, 16, 16),))
+        written(tmp_path, VALUES)
+    assert zarr.open_array(tmp_path, mode="r").chunks == (3, 16, 16, 16)
+    for key in np.s_[...], np.s_[:, 23], np.s_[..., 77]:
+        np.testing.assert_array_equal(ShardedArray(tmp_path)[key], VALUES[key])
 
 
 @pytest.mark.parametrize("key", [np.s_[...], np.s_[:, 65]])

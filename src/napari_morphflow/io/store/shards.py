@@ -5,14 +5,16 @@ and written here. They follow Zarr's `sharding_indexed` codec: the chunks, then 
 length of each, then a checksum of that index.
 """
 
+import itertools
 import json
 import math
 import mmap
+import operator
 import os
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
@@ -21,7 +23,8 @@ import imagecodecs
 import numpy as np
 from numpy.typing import DTypeLike
 
-from napari_morphflow.core.blocks import Array, Box, Shape, grid_shape, read_box
+from napari_morphflow.core.block_cache import BlockCache
+from napari_morphflow.core.blocks import Array, Box, Shape, read_box
 from napari_morphflow.core.parallel import thread_count
 from napari_morphflow.io.atomic import write_bytes
 from napari_morphflow.io.readers.file_array import FileArray
@@ -36,8 +39,14 @@ from napari_morphflow.io.store.arrays import (
 
 _BLOSC_LEVEL = 3  # Level 7 saves 4%, and takes four times as long.
 _NO_CHUNK = 2**64 - 1
-_CACHED_SLABS = 512  # of 0.75 MiB: two layers of chunks through 1000 × 1000 samples
 _MANY_PIECES = 64
+_THIN = 16  # samples; a thinner box counts as a slice
+# A slice costs as many slices as a chunk is deep. Chunks of 8³ take 9% more room, and twice the
+# time for each sample. The first shape is written; saved runs may hold any of them.
+_FIELD_CHUNKS = ((8, 16, 16), (16, 16, 16))
+_MASK_CHUNKS = ((32, 32, 32),)
+
+_slabs = BlockCache(420 * 10**6)  # two layers of chunks through 1000 × 1000 samples
 
 
 class _Layout(NamedTuple):
@@ -45,17 +54,16 @@ class _Layout(NamedTuple):
 
     dtype: str
     leading: Shape
-    edge: int
+    edges: Shape
 
     @classmethod
-    def of(cls, shape: Shape, dtype: DTypeLike) -> "_Layout":
-        # A slice costs as many slices as a chunk is deep, but chunks of 8³ compress much worse.
-        is_mask = np.dtype(dtype) == bool
-        return cls("?" if is_mask else "<f4", tuple(shape[:-3]), 32 if is_mask else 16)
+    def known(cls, shape: Shape, dtype: DTypeLike) -> list["_Layout"]:
+        kind, chunks = ("?", _MASK_CHUNKS) if np.dtype(dtype) == bool else ("<f4", _FIELD_CHUNKS)
+        return [cls(kind, tuple(shape[:-3]), edges) for edges in chunks]
 
     @property
-    def per_shard(self) -> int:
-        return CHUNK // self.edge
+    def per_shard(self) -> Shape:
+        return tuple(CHUNK // edge for edge in self.edges)
 
     def codecs(self) -> list[dict[str, Any]]:
         first = len(self.leading)
@@ -68,7 +76,7 @@ class _Layout(NamedTuple):
         }
         order = [*range(first), first + 1, first + 2, first]
         sharding = {
-            "chunk_shape": [*self.leading, *[self.edge] * 3],
+            "chunk_shape": [*self.leading, *self.edges],
             "codecs": [
                 {"name": "transpose", "configuration": {"order": order}},
                 RAW_CODEC,
@@ -87,24 +95,27 @@ class ShardedArray(FileArray):
         metadata = json.loads(Path(path, "zarr.json").read_bytes())
         dtype = np.dtype(bool if metadata["attributes"]["mask"] else np.float32)
         super().__init__(Path(path).absolute(), metadata["shape"], dtype)
-        self._layout = _Layout.of(self.shape, dtype)
-        check_codecs(self.path, metadata["codecs"] == self._layout.codecs())
+        layouts = [x for x in _Layout.known(self.shape, dtype) if x.codecs() == metadata["codecs"]]
+        check_codecs(self.path, bool(layouts))
+        self._layout = layouts[0]
         self.chunks: Shape = (*self.shape[:-3], 32, 32, 32)  # a block that is quick to read
 
     @classmethod
     def create(cls, path: Path, shape: Shape, dtype: DTypeLike) -> Self:
         """Make an array, of which every shard is still to be written."""
         shard = (*shape[:-3], CHUNK, CHUNK, CHUNK)
-        write_array_node(path, shape, dtype, shard, _Layout.of(shape, dtype).codecs())
+        write_array_node(path, shape, dtype, shard, _Layout.known(shape, dtype)[0].codecs())
         return cls(path)
 
     def write_shard(self, start: Shape, values: np.ndarray) -> None:
         """Write, atomically, all the values of the shard that begins at sample `start`."""
         layout = self._layout
-        index = np.full((*[layout.per_shard] * 3, 2), _NO_CHUNK, "<u8")
+        index = np.full((*layout.per_shard, 2), _NO_CHUNK, "<u8")
         content = bytearray()
-        for place in np.ndindex(grid_shape(values.shape[-3:], layout.edge)):
-            box = Box(place, tuple(i + 1 for i in place)).scaled(layout.edge)
+        for box in Box.whole((CHUNK,) * 3).split(layout.edges):
+            if 0 in box.clipped(values.shape[-3:]).shape:
+                continue
+            place = tuple(map(operator.floordiv, box.start, layout.edges))
             chunk: Any = np.ascontiguousarray(
                 np.moveaxis(read_box(values, box), -3, -1), layout.dtype
             )
@@ -128,34 +139,30 @@ class ShardedArray(FileArray):
         layout = self._layout
         spans = [range(size)[span] for size, span in zip(self.shape, box, strict=True)]
         depths = [span[-1] - span[0] + 1 for span in spans[-3:]]
-        # The next slice of a field lies in the same chunks, so they are kept. Masks are quick.
-        is_slice = bool(layout.leading) and min(depths) < layout.edge < max(depths)
-        thin = int(np.argmin(depths))
-        edges = [layout.edge if is_slice and axis == thin else CHUNK for axis in range(3)]
+        # The next slice lies in the same chunks, so each shard's layer of them is kept.
+        is_slice = min(depths) < _THIN < max(depths)
+        thin = depths.index(min(depths))
+        along_axes = [
+            _parts(span, edge, edge if is_slice and axis == thin else CHUNK, is_slice)
+            for axis, (span, edge) in enumerate(zip(spans[-3:], layout.edges, strict=True))
+        ]
 
-        def read_piece(piece: tuple[Shape, Any, Any]) -> None:
-            numbers, taken, placed = piece
-            shard, start, stop, inner = [], [], [], []
-            for number, edge, part in zip(numbers, edges, taken, strict=True):
-                file_number, first = divmod(number * edge, CHUNK)
-                low, high = (0, edge) if is_slice else (part.start, part.stop)
-                low -= low % layout.edge
-                shard.append(file_number)
-                start.append((first + low) // layout.edge)
-                stop.append(-(-(first + high) // layout.edge))
-                inner.append(slice(part.start - low, part.stop - low, part.step))
-            file, chunks = self._file(shard), (*start, *stop)
+        def read_piece(piece: tuple[_Part, ...]) -> None:
+            shard, start, stop, taken, placed = zip(*piece, strict=True)
+            file = self._file(shard)
+            decode = partial(_decoded, file, layout, Box(start, stop))
             try:
                 if is_slice:
                     status = os.stat(file)
-                    values = _cached(file, layout, chunks, (status.st_mtime_ns, status.st_size))
+                    key = file, start, stop, status.st_mtime_ns, status.st_size
+                    values = _slabs.get(key, decode)
                 else:
-                    values = _decoded(file, layout, chunks)
+                    values = decode()
             except (FileNotFoundError, ValueError, imagecodecs.BloscError):
                 raise lost_part(file) from None
-            out[..., *placed] = _picked(values, inner)[box[:-3]]
+            out[..., *placed] = _picked(values, taken)[box[:-3]]
 
-        pieces = list(pieces_of(spans[-3:], edges))
+        pieces = list(itertools.product(*along_axes))
         # Any other thread is one of several already.
         if len(pieces) < _MANY_PIECES or threading.current_thread() != threading.main_thread():
             for piece in pieces:
@@ -166,25 +173,46 @@ class ShardedArray(FileArray):
                 list(pool.map(read_piece, pieces))
 
 
+class _Part(NamedTuple):
+    """Along one axis: a shard, its chunks to decode, the samples to take, and where they go."""
+
+    shard: int
+    start: int
+    stop: int
+    taken: slice
+    placed: slice
+
+
+def _parts(span: range, edge: int, length: int, whole: bool) -> list[_Part]:
+    """Cut a span at every `length` samples. Chunks are `edge` long; `whole` decodes them all."""
+    parts = []
+    for (number,), (taken,), (placed,) in pieces_of([span], [length]):
+        shard, first = divmod(number * length, CHUNK)
+        low, high = (0, length) if whole else (taken.start - taken.start % edge, taken.stop)
+        taken = slice(taken.start - low, taken.stop - low, taken.step)
+        parts.append(_Part(shard, (first + low) // edge, -(-(first + high) // edge), taken, placed))
+    return parts
+
+
 def _checksum(content: bytes) -> bytes:
     return int(google_crc32c.value(content)).to_bytes(4, "little")
 
 
-def _decoded(file: str, layout: _Layout, chunks: Shape, _version: Any = None) -> np.ndarray:
-    """Return a shard's chunks from `chunks[:3]` up to `chunks[3:]`, along three first axes."""
-    box = Box(chunks[:3], chunks[3:])
-    values = np.empty((*box.shape, *layout.leading, *[layout.edge] * 3), layout.dtype)
+def _decoded(file: str, layout: _Layout, box: Box) -> np.ndarray:
+    """Return a box of a shard's chunks, which lie along the first three axes."""
+    depth, *plane = layout.edges
+    values = np.empty((*box.shape, *layout.leading, *plane, depth), layout.dtype)
     rows: Any = values.reshape(math.prod(box.shape), -1).view(np.uint8)
     # Mapped, since each read would hand the interpreter to another thread, and wait for it.
     with (
         open(file, "rb") as stream,
         mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as shard,
     ):
-        tail = 16 * layout.per_shard**3 + 4
+        tail = 16 * math.prod(layout.per_shard) + 4
         index = shard[-tail:]
         if len(index) != tail or _checksum(index[:-4]) != index[-4:]:
             raise ValueError("the index is damaged")
-        places = np.frombuffer(index[:-4], "<u8").reshape(*[layout.per_shard] * 3, 2)[box.slices]
+        places = np.frombuffer(index[:-4], "<u8").reshape(*layout.per_shard, 2)[box.slices]
         for row, (offset, size) in zip(rows, places.reshape(-1, 2).tolist(), strict=True):
             if offset == _NO_CHUNK:  # It lies beyond the array.
                 row[:] = 0
@@ -197,14 +225,13 @@ def _picked(chunks: np.ndarray, spans: Sequence[slice]) -> np.ndarray:
     """Return the samples in (z, y, x) `spans` of the block that decoded chunks make up."""
     leading = range(3, chunks.ndim - 3)
     block: Array = chunks.transpose(*leading, 0, -1, 1, -3, 2, -2)
-    # Along an axis with one chunk, pick before joining, so that a slice copies only itself.
+    # Joining chunks copies them, so as much as possible is picked before.
     before, after = [], []
-    for count, span in zip(chunks.shape[:3], spans, strict=True):
-        before += [slice(None), span if count == 1 else slice(None)]
-        after.append(slice(None) if count == 1 else span)
+    for edge, span in zip(block.shape[-5::2], spans, strict=True):
+        first, last = span.start // edge, (span.stop - 1) // edge
+        span = slice(span.start - first * edge, span.stop - first * edge, span.step)
+        before += [slice(first, last + 1), span if first == last else slice(None)]
+        after.append(slice(None) if first == last else span)
     block = block[(..., *before)]
     sizes = (a * b for a, b in zip(block.shape[-6::2], block.shape[-5::2], strict=True))
     return block.reshape(*block.shape[:-6], *sizes)[(..., *after)]
-
-
-_cached = lru_cache(_CACHED_SLABS)(_decoded)
