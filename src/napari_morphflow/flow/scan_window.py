@@ -6,8 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from napari_morphflow.core.blocks import Array, Box, Shape, read_box
+from napari_morphflow.core.parallel import kernel
 from napari_morphflow.core.sampling import column, for_kernel, linear_at
 from napari_morphflow.multiscale.filters import SPLINE_TAPS, smooth
+
+_COMMON = frozenset(map(np.dtype, ("u1", "u2", "i2", "f4")))  # A kernel is compiled for each.
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,11 @@ class ScanWindow:
 
     def read(self, box: Box) -> np.ndarray:
         """Return a block. Lone missing voxels are filled in, lest each spoil its neighbours."""
-        if self.data.dtype.kind != "f" and not self.centre:
+        data = self.data
+        if isinstance(data, np.ndarray) and data.dtype in _COMMON and data.flags.c_contiguous:
+            block, is_finite = _read(data, self.start, box)
+            return block if is_finite else self.prepare(block)
+        if data.dtype.kind != "f" and not self.centre:
             return read_box(self.data, box.within(self.box), np.float32)
         return self.prepare(self.raw(box))
 
@@ -70,7 +77,31 @@ class ScanWindow:
         box = box.overlap(self.box)
         if 0 in box.shape:
             box = Box(self.start, tuple(first + 1 for first in self.start))
-        return replace(self, data=self.raw(box), start=box.start)
+        return replace(self, data=np.ascontiguousarray(self.raw(box)), start=box.start)
+
+
+@kernel
+def _read(data: np.ndarray, start: Shape, box: Box) -> tuple[np.ndarray, bool]:
+    """Do as `read_box` does, in one pass and without the interpreter. Says if all is finite."""
+    (z0, y0, x0), (z1, y1, x1) = box
+    depth, rows, columns = data.shape
+    out = np.empty((z1 - z0, y1 - y0, x1 - x0), np.float32)
+    first, width = x0 - start[2], out.shape[2]
+    lead, end = min(max(-first, 0), width), min(max(columns - first, 0), width)
+    spoilt = np.float32(0)
+    for z in range(out.shape[0]):
+        for y in range(out.shape[1]):
+            k = np.uintp(min(max(z0 - start[0] + z, 0), depth - 1))
+            j = np.uintp(min(max(y0 - start[1] + y, 0), rows - 1))
+            for x in range(lead):
+                out[z, y, x] = data[k, j, 0]
+            for x in range(end - lead):
+                out[z, y, np.uintp(lead + x)] = data[k, j, np.uintp(first + lead + x)]
+            for x in range(width - end):
+                out[z, y, np.uintp(end + x)] = data[k, j, columns - 1]
+            for x in range(width if data.itemsize == 4 else 0):
+                spoilt += out[z, y, x] * np.float32(0)
+    return out, spoilt == 0
 
 
 class _Centred:

@@ -10,13 +10,12 @@ cubic basis, with the edge repeated. This is the solvers' inner loop. It works o
 row at once, never holds their positions in memory, and marks with NaN what has left the scan.
 """
 
-import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.blocks import Box, Shape, read_box
 from napari_morphflow.core.lanes import (
     WIDTH,
     counting,
@@ -31,22 +30,38 @@ from napari_morphflow.core.lanes import (
 )
 from napari_morphflow.core.parallel import each, inlined, kernel
 from napari_morphflow.core.sampling import for_kernel, inside, linear_at, positions
-from napari_morphflow.multiscale.filters import resample
+from napari_morphflow.flow.node_rows import NodeRows, node_rows, padded
 
-SUPPORT = 3  # voxels that a block needs beyond the positions sampled in it
+UNMATCHED = np.array([1, 0], np.float32).reshape(2, 1, 1, 1)  # a gain and an offset
+_FAR_APART = 128  # voxels between the nodes of values that are the same everywhere
 _SLAB = 2**17  # voxels in a task: fewer share out better, more cost less to hand over
 
 
 @inlined
 def _spline_weights(t: Any) -> tuple[Any, Any, Any, Any]:
-    """β³ at the four voxels around a point that lies t beyond the second: `sampling.B_SPLINE`."""
+    """6 β³ at the four voxels around a point that lies t beyond the second."""
     s = 1.0 - t
-    return (
-        s * s * s * (1 / 6),
-        t * t * (t * 0.5 - 1.0) + 2 / 3,
-        s * s * (s * 0.5 - 1.0) + 2 / 3,
-        t * t * t * (1 / 6),
-    )
+    return s * s * s, t * t * (t * 3.0 - 6.0) + 4.0, s * s * (s * 3.0 - 6.0) + 4.0, t * t * t
+
+
+@inlined
+def _between_planes(nodes: NodeRows, z: int, out: np.ndarray) -> None:
+    """Interpolate each channel at a plane of the nodes' box."""
+    channels, depth, height, width = nodes.values.shape
+    node, rest = divmod(z + nodes.past[0], nodes.step)
+    area, share = height * width, np.float32(rest / nodes.step)
+    for c in range(channels):
+        for i in range(0, area, WIDTH):
+            at = (c * depth + node) * area + i
+            store(out, c * area + i, _between_rows(nodes.values, at, area if rest else 0, share))
+
+
+@inlined
+def _row_of(nodes: NodeRows, y: int) -> tuple[int, int, int, Any]:
+    """Return where a row lies in what `_between_planes` gives, and the length of a channel."""
+    height, width = nodes.values.shape[2:]
+    node, rest = divmod(y + nodes.past[1], nodes.step)
+    return node * width, height * width, width if rest else 0, np.float32(rest / nodes.step)
 
 
 @inlined
@@ -74,138 +89,168 @@ def _plane_sum(image: np.ndarray, i: int, line: int, wy: Any, wx: Any) -> Any:
     return total + _row_sum(image, i + 3 * line, wx) * wy[3]
 
 
+@inlined
+def _cube_sum(image: np.ndarray, at: int, tz: Any, ty: Any, tx: Any) -> Any:
+    """Sum the 4³ voxels from the flat index `at` on, and in each further lane from one later."""
+    line = image.shape[2]
+    plane = image.shape[1] * line
+    wz, wy, wx = _spline_weights(tz), _spline_weights(ty), _spline_weights(tx)
+    total = _plane_sum(image, at, line, wy, wx) * wz[0]
+    total += _plane_sum(image, at + plane, line, wy, wx) * wz[1]
+    total += _plane_sum(image, at + 2 * plane, line, wy, wx) * wz[2]
+    return total + _plane_sum(image, at + 3 * plane, line, wy, wx) * wz[3]
+
+
+@inlined
+def _lone_sum(image: np.ndarray, at: int, tz: Any, ty: Any, tx: Any) -> Any:
+    """Sum the 4³ voxels from the flat index `at` on, in every lane."""
+    line = image.shape[2]
+    plane, flat = image.shape[1] * line, image.reshape(-1)
+    wz, wy, wx = _spline_weights(tz), _spline_weights(ty), _spline_weights(tx)
+    total = splat(0.0)
+    for n in range(64):
+        a, b, c = n // 16, n // 4 % 4, n % 4
+        total += wz[a] * wy[b] * wx[c] * flat[at + a * plane + b * line + c]
+    return total
+
+
+@inlined
+def _first_cube(image: np.ndarray, kz: Any, ky: Any, kx: Any) -> tuple[int, int, Any]:
+    """Return the first lane with a value, its flat index for `_cube_sum`, and who shares that.
+
+    Lanes share it if they moved by the same whole voxels. The last value is 0 for these.
+    """
+    first = first_less(kz, np.inf)
+    k, j, i = lane(kz, first % WIDTH), lane(ky, first % WIDTH), lane(kx, first % WIDTH)
+    apart = (kz - k) * (kz - k) + (ky - j) * (ky - j) + (kx - i) * (kx - i)
+    if first == WIDTH:
+        return first, 0, apart
+    return first, ((int(k) - 1) * image.shape[1] + int(j) - 1) * image.shape[2] + int(i) - 1, apart
+
+
 @kernel
 def _warp(
     image: np.ndarray,
-    nodes: np.ndarray,
-    step: int,
-    frame: np.ndarray,
+    start: Shape,
+    valid: Box,
+    motion: NodeRows,
+    greys: NodeRows,
+    box: Box,
+    usable: Box,
     wanted: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """out(x) = gain(x) Σ image(k) β³(x + u(x) - k) + offset(x), or NaN where not `wanted`.
-
-    `nodes` holds u, and maybe a gain and an offset, at every x but every `step`th z and y.
-
-    The rows of `frame` are: the first voxel of `out` counted from the first of `nodes`, the same
-    counted from the first of `image`, and the lowest and highest valid position in `image`.
-    """
-    channels, depth, height, width = nodes.shape
-    area, line = height * width, image.shape[2]
-    plane, flat = image.shape[1] * line, image.reshape(-1)
-    last = image.size - 3 * (plane + line + 1) - WIDTH
-    low_z, low_y, low_x = np.float32(frame[2, 0]), np.float32(frame[2, 1]), np.float32(frame[2, 2])
-    top_z, top_y, top_x = np.float32(frame[3, 0]), np.float32(frame[3, 1]), np.float32(frame[3, 2])
-    rows, pending = np.empty(channels * area, np.float32), np.empty(3 * width, np.float32)
-    for z in range(out.shape[0]):
-        node, rest = divmod(z + frame[0, 0], step)
-        deep, share = (area if rest else 0), np.float32(rest / step)
-        for c in range(channels):
-            for i in range(0, area, WIDTH):
-                at = (c * depth + node) * area + i
-                store(rows, c * area + i, _between_rows(nodes, at, deep, share))
-        for y in range(out.shape[1]):
-            node, rest = divmod(y + frame[0, 1], step)
-            down, share = (width if rest else 0), np.float32(rest / step)
-            row, start = node * width, (z * out.shape[1] + y) * width
+) -> np.ndarray:
+    """out(x) = gain(x) Σ image(k) β³(x + u(x) - k) + offset(x), as `warp_block` explains."""
+    out = np.empty(wanted.shape, np.float32)
+    depth, height, width = out.shape
+    last = image.size - 3 * (image.shape[1] * image.shape[2] + image.shape[2] + 1) - WIDTH
+    low, top = np.empty(3, np.float32), np.empty(3, np.float32)
+    for axis in range(3):
+        low[axis] = max(valid.start[axis] - start[axis], 1)
+        top[axis] = min(valid.stop[axis] - start[axis], image.shape[axis] - 2) - 1
+    (z0, y0, x0), (low_z, low_y, low_x), (top_z, top_y, top_x) = box.start, low, top
+    first_x, last_x = usable.start[2], min(usable.stop[2], box.stop[2]) - 1
+    moves, matches = motion.values[:, 0].copy(), greys.values[:, 0].copy()
+    # Of one row: the positions, and for each vector the index at which one sum does for all lanes.
+    pending, places = np.empty(3 * width, np.float32), np.empty(width // WIDTH, np.intp)
+    for z in range(depth):
+        _between_planes(motion, z, moves)
+        _between_planes(greys, z, matches)
+        for y in range(height):
+            here = (z * height + y) * width
+            if not (usable.start[0] <= z0 + z < usable.stop[0]) or not (
+                usable.start[1] <= y0 + y < usable.stop[1]
+            ):
+                out[z, y] = np.nan
+                continue
+            row, area, down, share = _row_of(motion, y)
             for x in range(0, width, WIDTH):
-                pz = _between_rows(rows, row + x, down, share) + (z + frame[1, 0])
-                py = _between_rows(rows, row + x + area, down, share) + (y + frame[1, 1])
-                px = _between_rows(rows, row + x + 2 * area, down, share) + (x + frame[1, 2])
+                pz = _between_rows(moves, row + x, down, share) + (z0 + z - start[0])
+                py = _between_rows(moves, row + x + area, down, share) + (y0 + y - start[1])
+                px = _between_rows(moves, row + x + 2 * area, down, share) + (x0 + x - start[2])
                 pz = _spoilt_outside(pz, low_z, top_z, _spoilt_outside(py, low_y, top_y, pz))
                 pz = _spoilt_outside(px + counting(), low_x, top_x, pz)
-                store(pending, x, where_less(0.0, flags(wanted, start + x), pz, np.nan))
+                pz = _spoilt_outside(counting() + (x0 + x), first_x, last_x, pz)
+                pz = where_less(0.0, flags(wanted, here + x), pz, np.nan)
+                store(pending, x, pz)
                 store(pending, width + x, py)
                 store(pending, 2 * width + x, px)
+            for x in range(0, width, WIDTH):
+                kz, ky = floor(load(pending, x)), floor(load(pending, width + x))
+                first, at, apart = _first_cube(image, kz, ky, floor(load(pending, 2 * width + x)))
+                is_plain = first < WIDTH and first_less(0.5, apart) == WIDTH and at <= last
+                places[np.uintp(x // WIDTH)] = at if is_plain else -1
+            row, area, down, share = _row_of(greys, y)
             for x in range(0, width, WIDTH):
                 pz, py = load(pending, x), load(pending, width + x)
                 px = load(pending, 2 * width + x)
                 kz, ky, kx = floor(pz), floor(py), floor(px)
-                value, first = splat(np.nan), first_less(kz, np.inf)
-                # Lanes that moved by the same whole voxels draw on voxels in a row. In a smooth
-                # field that is mostly all of them, and one round does.
-                while first < WIDTH:
-                    k, j, i = lane(kz, first), lane(ky, first), lane(kx, first)
-                    at = (int(k) - 1) * plane + (int(j) - 1) * line + int(i) - 1
-                    wz, wy = _spline_weights(pz - kz), _spline_weights(py - ky)
-                    wx = _spline_weights(px - kx)
-                    apart = (kz - k) * (kz - k) + (ky - j) * (ky - j) + (kx - i) * (kx - i)
-                    if 0 <= at <= last:
-                        total = _plane_sum(image, at, line, wy, wx) * wz[0]
-                        total += _plane_sum(image, at + plane, line, wy, wx) * wz[1]
-                        total += _plane_sum(image, at + 2 * plane, line, wy, wx) * wz[2]
-                        total += _plane_sum(image, at + 3 * plane, line, wy, wx) * wz[3]
-                    else:  # The row would leave the array, so this lane is summed alone.
-                        total, apart = splat(0.0), (counting() - first) * (counting() - first)
-                        for n in range(64):
-                            a, b, c = n // 16, n // 4 % 4, n % 4
-                            grey = flat[at + first + a * plane + b * line + c]
-                            total += wz[a] * wy[b] * wx[c] * grey
+                tz, ty, tx, at = pz - kz, py - ky, px - kx, places[np.uintp(x // WIDTH)]
+                # In a smooth field, the lanes mostly draw on voxels in a row.
+                value = _cube_sum(image, at, tz, ty, tx) if at >= 0 else splat(np.nan)
+                while at < 0 and first_less(kz, np.inf) < WIDTH:
+                    first, index, apart = _first_cube(image, kz, ky, kx)
+                    if 0 <= index <= last:
+                        total = _cube_sum(image, index, tz, ty, tx)
+                    else:  # The row would leave the array.
+                        total = _lone_sum(image, index + first, tz, ty, tx)
+                        apart = (counting() - first) * (counting() - first)
                     value = where_less(apart, 0.5, total, value)
                     kz = where_less(apart, 0.5, np.nan, kz)
-                    first = first_less(kz, np.inf)
-                if channels > 3:
-                    value *= _between_rows(rows, row + x + 3 * area, down, share)
-                    value += _between_rows(rows, row + x + 4 * area, down, share)
-                store(out, start + x, value)
-
-
-def reached(nodes: np.ndarray, box: Box) -> Box:
-    """Return the voxels that warping `box` by a field with these node values draws on."""
-    motion = nodes[:3].reshape(3, -1)
-    least, most = (x.reduce(motion, axis=1).tolist() for x in (np.fmin, np.fmax))
-    start = tuple(math.floor(u) + first for u, first in zip(least, box.start, strict=True))
-    stop = tuple(math.ceil(u) + last for u, last in zip(most, box.stop, strict=True))
-    return Box(start, stop).grown(SUPPORT)
-
-
-def padded(box: Box) -> Box:
-    """Return the box with its rows lengthened to whole vectors."""
-    z, y, x = box.stop
-    return Box(box.start, (z, y, x + (box.start[2] - x) % WIDTH))
+                value *= _between_rows(matches, row + x, down, share) * (1 / 6**3)
+                store(out, here + x, value + _between_rows(matches, row + x + area, down, share))
+    return out
 
 
 def warp_block(
     block: np.ndarray,
-    block_start: Sequence[int],
+    start: Shape,
     valid: Box,
-    nodes: np.ndarray,
-    nodes_start: Sequence[int],
-    step: int,
+    motion: NodeRows,
     box: Box,
+    greys: NodeRows | None = None,
+    usable: Box | None = None,
     wanted: np.ndarray | None = None,
 ) -> np.ndarray:
     """Sample the B-spline whose coefficients are `block` at x + u(x), for the voxels of `box`.
 
-    `nodes` holds u at every `step`th voxel from `nodes_start` on, and must cover `box`. A fourth
-    and fifth channel are a gain and an offset. Positions outside `valid` give NaN, and so do nodes
-    that are NaN. The result covers `padded(box)`, as does the mask `wanted`, outside which it is
+    The block begins at the voxel `start`. `motion` is u, and `greys` are a gain and an offset.
+    Positions outside `valid` give NaN, and so does a u of NaN. The rows of the result are padded
+    to whole vectors, as are those of the mask `wanted`. Outside that and outside `usable`, it is
     NaN too. Without a prefilter the spline smooths, like a Gaussian of σ 0.58.
     """
-    out = np.empty(padded(box).shape, np.float32)
-    first = [a - b for a, b in zip(box.start, nodes_start, strict=True)]
-    held = Box(tuple(block_start), tuple(block_start))
-    low, stop = valid.within(held).overlap(Box((1, 1, 1), tuple(n - 2 for n in block.shape)))
-    along_x = resample(
-        nodes, (0, 0, first[2] / step), (1, 1, 1 / step), (*nodes.shape[1:3], out.shape[2])
-    )
-    frame = np.array([first, box.within(held).start, low, [n - 1 for n in stop]], np.intp)
-    wanted = np.ones(out.shape, bool) if wanted is None else wanted
-    _warp(for_kernel(block), along_x, step, frame, wanted, out)
-    return out
+    if wanted is None:
+        wanted = np.ones(padded(box).shape, bool)
+    if greys is None:
+        greys = node_rows(UNMATCHED, (0, 0, 0), _FAR_APART, box)
+    return _warp(block, start, valid, motion, greys, box, usable or box, wanted)
+
+
+def warper(images: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
+    """Return a function that samples the B-splines of whole images at x + u(x), as a stack.
+
+    It takes u at every voxel.
+    """
+    valid = Box.whole(images[0].shape)
+    wider = [read_box(image, valid.grown(2), np.float32) for image in images]
+
+    def warp_all(field: np.ndarray) -> np.ndarray:
+        out, field = np.empty((len(wider), *field.shape[1:]), np.float32), for_kernel(field)
+
+        def warp_slab(box: Box) -> None:
+            motion = node_rows(field, (0, 0, 0), 1, box)
+            for image, warped in zip(wider, out, strict=True):
+                slab = warp_block(image, (-2, -2, -2), valid, motion, box)
+                warped[box.slices] = slab[..., : out.shape[3]]
+
+        each(warp_slab, _slabs(out.shape[1:]))
+        return out
+
+    return warp_all
 
 
 def warp(image: np.ndarray, field: np.ndarray) -> np.ndarray:
     """Sample the B-spline of a whole image at x + u(x), with u given at every voxel."""
-    wider, valid = np.pad(image, 2, mode="edge"), Box.whole(image.shape)
-    out: np.ndarray = np.empty(field.shape[1:], np.float32)
-
-    def warp_slab(box: Box) -> None:
-        slab = warp_block(wider, (-2, -2, -2), valid, field[:, *box.slices], box.start, 1, box)
-        out[box.slices] = slab[..., : out.shape[2]]
-
-    each(warp_slab, _slabs(out.shape))
-    return out
+    return warper([image])(field)[0]
 
 
 def warp_linearly(images: np.ndarray, field: np.ndarray) -> np.ndarray:

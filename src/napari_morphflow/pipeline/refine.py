@@ -22,6 +22,7 @@ from napari_morphflow.flow.preparation.rings import Axis
 from napari_morphflow.flow.preparation.scanner import Scanner
 from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.flow.scan_window import ScanWindow
+from napari_morphflow.flow.warp import UNMATCHED
 from napari_morphflow.io.store.arrays import StoredArray
 from napari_morphflow.io.store.folder import PathLike
 from napari_morphflow.multiscale.filters import upsampled
@@ -218,7 +219,7 @@ def _resume_from(preview: Result) -> tuple[Finisher, Grid]:
         replace(ScanWindow.of(scan.data), has_gaps=scan.data.dtype.kind == "f")
         for scan in _scans_of(preview)
     )
-    greys, greys_step = np.array([1, 0], np.float32).reshape(2, 1, 1, 1), _CELL
+    greys, greys_step = UNMATCHED.copy(), _CELL
     if preview.greys is not None:
         greys, greys_step = np.stack([preview.greys.gain, preview.greys.offset]), preview.greys.step
     greys[1] += greys[0] * second.centre - first.centre

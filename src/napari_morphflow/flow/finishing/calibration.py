@@ -97,7 +97,7 @@ def sample_blocks(pair: ScanPair, grid: Grid, count: int) -> list[Box]:
 def calibrate(pair: ScanPair, grid: Grid, count: int = 12) -> Calibration:
     def compare(box: Box) -> np.ndarray:
         own = box.sampled(pair.step)
-        first, second = pair.compare(grid.around(box), grid.cell // pair.step, own)
+        first, second = pair.compare(grid, own)
         return np.stack([first + 0 * second, second + 0 * first])[..., : own.shape[2] + 2]
 
     blocks = np.stack(each(compare, sample_blocks(pair, grid, count)))

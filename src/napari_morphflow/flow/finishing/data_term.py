@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Box, bounds_of, read_box, shifted
+from napari_morphflow.core.blocks import Box, bounds_of, shifted
 from napari_morphflow.core.lanes import WIDTH, counting, first_less, load, splat, store, where_less
 from napari_morphflow.core.monitor import report
 from napari_morphflow.core.parallel import each, free_threads, inlined, kernel
+from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.multiscale.filters import widened
 
@@ -157,9 +158,10 @@ def _reduce_rows(sums: np.ndarray, width: int, cell: int, out: np.ndarray, plane
                 out[c, np.uintp(plane), y, node] = tented[np.uintp(node * cell)]
 
 
-def _block_sums(pair: ScanPair, field: np.ndarray, cell: int, box: Box) -> np.ndarray:
+def _block_sums(pair: ScanPair, grid: Grid, box: Box, needed: np.ndarray | None) -> np.ndarray:
     """Return the sums of one block, in full voxels. For the arguments see `ScanPair.compare`."""
-    reference, warped = pair.compare(field, cell, box)
+    cell = grid.cell // pair.step
+    reference, warped = pair.compare(grid, box, needed)
     sums = np.empty((CHANNELS, *(size // cell + 1 for size in box.shape)), np.float32)
     _accumulate(reference, warped, cell, pair.noise, sums)
     if pair.step > 1:
@@ -182,6 +184,7 @@ def gather_data_term(
     a node by δ changes the term by δᵀ TENSOR δ / 2 - δᵀ FORCE. If only some nodes are `wanted`,
     the others may get only a part of their sums.
     """
+    grid = Grid.of_field(box, cell, field)
     own_cell, own_box = cell // pair.step, box.sampled(pair.step)
     # A node's voxels lie in the cells around it, and their gradients reach into the next ones.
     # Rings are measured on whole blocks, so then all of a block is needed.
@@ -202,11 +205,7 @@ def gather_data_term(
             nodes = bounds_of(here)
             cells = Box(nodes.grown(1).start, nodes.stop)
             block = shifted(cells.scaled(own_cell), block.start).overlap(block)
-        nodes = nodes_of(block)
-        values = read_box(field, nodes.grown(1))
-        if needed is not None:
-            values = np.where(read_box(needed, nodes.grown(1)), values, np.nan)
-        return nodes, _block_sums(pair, values, own_cell, block)
+        return nodes_of(block), _block_sums(pair, grid, block, needed)
 
     # Blocks of about equal size: a sliver costs almost as much as a whole one.
     edges = _BLOCK if math.prod(own_box.shape) < 16 * math.prod(_LARGE_BLOCK) else _LARGE_BLOCK

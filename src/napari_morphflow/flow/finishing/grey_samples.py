@@ -7,8 +7,9 @@ import numpy as np
 from napari_morphflow.core.blocks import Box, grid_shape
 from napari_morphflow.core.parallel import each
 from napari_morphflow.flow.finishing.grid import Grid
-from napari_morphflow.flow.finishing.scan_pair import UNMATCHED, ScanPair
+from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.flow.preparation.greys import match_greys, overall_match
+from napari_morphflow.flow.warp import UNMATCHED
 
 _BLOCK = (32, 64, 128)
 
@@ -23,13 +24,12 @@ def _aligned_samples(
     whole = grid.box.sampled(pair.step)
     shape = [size + 1 for size in grid_shape(whole.shape, stride)]
     values, *gradients = (np.full((n, *shape), np.nan, np.float32) for n in (2, 3, 3))
-    cell = grid.cell // pair.step
 
     def sample(box: Box) -> None:
         own, ahead, behind = (
             [slice(first, first + size, stride) for size in box.shape] for first in (1, 2, 0)
         )
-        images = pair.aligned(grid.around(box.scaled(pair.step)), cell, box)
+        images = pair.aligned(grid, box)
         place = box.sampled(stride).slices
         for image, value, gradient in zip(images, values, gradients, strict=True):
             value[place] = image[*own]

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from napari_morphflow.core.blocks import Box, Shape, read_box
+from napari_morphflow.core.blocks import Box, Shape, grid_shape
 from napari_morphflow.core.parallel import each, kernel
 from napari_morphflow.core.sampling import for_kernel, linear_at
 from napari_morphflow.flow.affine import Affine
+from napari_morphflow.flow.node_rows import NodeRows, node_rows
 from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.multiscale.filters import resample
 
@@ -57,6 +58,12 @@ class Grid:
         slope[...] = (uniform.gradient.T * cell)[..., None, None, None]
         return cls(box, cell, field, slope, np.zeros_like(slope))
 
+    @classmethod
+    def of_field(cls, box: Box, cell: int, field: np.ndarray) -> "Grid":
+        """Return a grid without slope and stress."""
+        nothing = np.broadcast_to(np.float32(0), (3, *field.shape))
+        return cls(box, cell, field, nothing, nothing)
+
     def nodes(self, box: Box) -> Box:
         """Return the indices of the nodes on and in a box of whole cells."""
         cells = box.within(self.box).sampled(self.cell)
@@ -67,9 +74,17 @@ class Grid:
         index = (..., *self.nodes(box).slices)
         return Grid(box, self.cell, self.field[index], self.slope[index], self.stress[index])
 
-    def around(self, box: Box) -> np.ndarray:
-        """Return the field's nodes from one cell before a box of whole cells to one past it."""
-        return read_box(self.field, self.nodes(box).grown(1))
+    def rows(self, box: Box, step: int, needed: np.ndarray | None = None) -> NodeRows:
+        """Return the field for warping `box`, of a copy at every `step`th voxel, in its units.
+
+        Nodes that are not `needed` are NaN.
+        """
+        if not isinstance(self.field, np.ndarray):
+            near = whole_cells(box.scaled(step), self.cell).overlap(self.box)
+            field = self.field[..., *self.nodes(near).slices]
+            return Grid.of_field(near, self.cell, field).rows(box, step)
+        first = grid_shape(self.box.start, self.cell)
+        return node_rows(self.field, first, self.cell // step, box, 1 / step, needed)
 
     def at(self, voxels: np.ndarray) -> np.ndarray:
         """Return the field at (n, 3) voxels, as (n, 3)."""
@@ -94,8 +109,7 @@ class Grid:
     def refined(self, cell: int) -> "Grid":
         """Return the field on smaller cells, without its slope and stress."""
         field = resample(self.field, 0, cell / self.cell, node_shape(self.box, cell))
-        nothing = np.broadcast_to(np.float32(0), (3, *field.shape))
-        return Grid(self.box, cell, field, nothing, nothing)
+        return Grid.of_field(self.box, cell, field)
 
     def carry_to(self, finer: "Grid") -> None:
         """Fill in a grid on the same box, with the same cells or smaller ones."""

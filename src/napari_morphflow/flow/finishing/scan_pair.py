@@ -8,13 +8,14 @@ import numpy as np
 from napari_morphflow.core.blocks import Box, Shape
 from napari_morphflow.core.parallel import each, kernel
 from napari_morphflow.core.sampling import for_kernel
+from napari_morphflow.flow.finishing.grid import Grid
+from napari_morphflow.flow.node_rows import SUPPORT, NodeRows, node_rows, padded, reached
 from napari_morphflow.flow.preparation.scanner import Scanner, blur_taps
 from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.flow.scan_window import ScanWindow
-from napari_morphflow.flow.warp import padded, reached, warp_block
-from napari_morphflow.multiscale.filters import SPLINE_TAPS, correlate, resample
+from napari_morphflow.flow.warp import UNMATCHED, warp_block
+from napari_morphflow.multiscale.filters import SPLINE_TAPS, correlate
 
-UNMATCHED = np.array([1, 0], np.float32).reshape(2, 1, 1, 1)  # a gain and an offset
 _MASK_BLOCK = (64, 128, 256)
 
 
@@ -51,47 +52,51 @@ class ScanPair:
         """How far to each side a thin dark sheet spreads, in voxels: about three σ of all blurs."""
         return 3 * float(np.sqrt(1 + self.blur**2 + abs(self.scanner.softer)))
 
-    def compare(self, field: np.ndarray, cell: int, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    def compare(
+        self, grid: Grid, box: Box, needed: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return what `aligned` returns, less the patterns that circle the scanner's axis."""
-        reference, warped = self.aligned(field, cell, box)
+        reference, warped = self.aligned(grid, box, needed)
         if self.scanner.axis is not None:
-            same = replace(self, deformed=self.reference, greys=UNMATCHED)
-            unloaded = same._warped(field, cell, box, self._blurs[0], ~np.isnan(warped))
-            start = box.grown(1).start
-            self.scanner.axis.remove_rings(reference, warped, unloaded, start, self.step)
+            same, rim = replace(self, deformed=self.reference, greys=UNMATCHED), box.grown(1)
+            motion = grid.rows(rim, self.step, needed)
+            unloaded = same._warped(motion, rim, self._blurs[0], ~np.isnan(warped))
+            self.scanner.axis.remove_rings(reference, warped, unloaded, rim.start, self.step)
         return reference, warped
 
-    def aligned(self, field: np.ndarray, cell: int, box: Box) -> tuple[np.ndarray, np.ndarray]:
+    def aligned(
+        self, grid: Grid, box: Box, needed: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the smoothed reference and the matched, warped scan on `box` and a rim of one.
 
-        `field` holds the nodes from one cell before `box` to one cell past it. `box` and `cell`
-        are in this pair's voxels. Rows are padded to whole vectors, and a few more. The warped
-        scan is NaN outside the specimen, and where either scan has no value.
+        `box` is in this pair's voxels. Rows are padded to whole vectors. The warped scan is NaN
+        outside the specimen, where either scan has no value, and beside nodes not `needed`.
         """
         rim = box.grown(1)
-        rows, usable = padded(rim), self._within_faces(self.reference).overlap(rim)
-        wanted, index = np.zeros(rows.shape, bool), usable.within(rim).slices
-        if 0 not in usable.shape:
-            wanted[index] = self.specimen.inside(usable, self.step)
-        _, other_taps, own_taps = self._blurs
+        rows, (_, other_taps, own_taps) = padded(rim), self._blurs
+        motion, wanted = grid.rows(rim, self.step, needed), self.specimen.inside(rows, self.step)
         reference = correlate(self.reference.read(rows.grown(len(own_taps) // 2)), own_taps)
-        return reference, self._warped(field, cell, box, other_taps, wanted)
+        return reference, self._warped(motion, rim, other_taps, np.require(wanted, bool, "CW"))
 
     def _warped(
-        self, field: np.ndarray, cell: int, box: Box, taps: np.ndarray, wanted: np.ndarray
+        self, motion: NodeRows, box: Box, taps: np.ndarray, wanted: np.ndarray
     ) -> np.ndarray:
-        first, ratio = box.grown(cell).start, self.step / self.greys_step
-        nodes = np.empty((5, *field.shape[1:]), np.float32)
-        np.divide(field, self.step, out=nodes[:3])
-        resample(self.greys, [i * ratio for i in first], cell * ratio, field.shape[1:], nodes[3:])
-        rim, reach = box.grown(1), len(taps) // 2
-        valid = self._within_faces(self.deformed).overlap(self.deformed.box)
-        source = reached(nodes, rim).overlap(valid.grown(2))
+        usable, valid, readable = self._limits
+        source, reach = reached(motion, box, readable), len(taps) // 2
         if 0 in source.shape:
             return np.full(wanted.shape, np.nan, np.float32)
-        block = self.deformed.read(source.grown(reach))
-        block = correlate(block, taps) if reach else block
-        return warp_block(block, source.start, valid, nodes, first, cell, rim, wanted)
+        if reach:
+            block = correlate(self.deformed.read(source.grown(reach)), taps)
+        else:
+            block = self.deformed.read(source)
+        greys = node_rows(self.greys, (0, 0, 0), self.greys_step // self.step, box)
+        return warp_block(block, source.start, valid, motion, box, greys, usable, wanted)
+
+    @cached_property
+    def _limits(self) -> tuple[Box, Box, Box]:
+        """The voxels to use in the reference; those in the deformed scan; and what they draw on."""
+        valid = self._within_faces(self.deformed).overlap(self.deformed.box)
+        return self._within_faces(self.reference), valid, valid.grown(2)
 
     @cached_property
     def _blurs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -129,7 +134,9 @@ class ScanPair:
     def window(self, box: Box, field: np.ndarray) -> "ScanPair":
         """Read into memory what `box` needs, for a field like the given one."""
         margin = 16
-        there = reached(field, box).grown(margin)
+        motion = field.reshape(3, -1)
+        least, most = (np.floor(x.reduce(motion, axis=1)).astype(int) for x in (np.fmin, np.fmax))
+        there = Box.around(np.array([box.start + least, box.stop + most])).grown(margin + SUPPORT)
         here = box.grown(margin)
         if self.scanner.axis is not None:
             here = Box(

@@ -38,7 +38,7 @@ def measure_softer(pair: ScanPair, grid: Grid) -> float:
 
     def blocks(softer: float) -> list[tuple[np.ndarray, np.ndarray]]:
         trial = replace(pair, scanner=pair.scanner._replace(softer=softer))
-        return each(lambda box: trial.aligned(grid.around(box), grid.cell, box), boxes)
+        return each(lambda box: trial.aligned(grid, box), boxes)
 
     def measure(blocks: list[tuple[np.ndarray, np.ndarray]]) -> tuple[float, float]:
         changes, errors = np.transpose(each(lambda block: _softer_in(*block, share), blocks))

@@ -88,9 +88,8 @@ def sheets_of(points: DarkPoints) -> tuple[DarkSheets, float]:
 
 def _in_block(pair: ScanPair, grid: Grid, box: Box, air: float) -> DarkPoints:
     outer = whole_cells(box.grown(_HALO), grid.cell).overlap(grid.box)
-    nodes = grid.around(outer)
     weight, weighted = np.empty((2, *outer.shape), np.float32)
-    _weigh(*pair.compare(nodes, grid.cell, outer), pair.noise, weight, weighted)
+    _weigh(*pair.compare(grid, outer), pair.noise, weight, weighted)
     weight, weighted = (smooth(x, BINOMIAL_TAPS, SHEET_STEP) for x in (weight, weighted))
     usual = float(np.median(thinned(weight[weight > 0]))) if weight.any() else 1.0
     known = weight > 0.25 * usual

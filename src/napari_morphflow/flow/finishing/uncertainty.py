@@ -49,7 +49,7 @@ def box_errors(pair: ScanPair, grid: Grid, sheets: DarkSheets, graininess: float
     def add(box: Box) -> None:
         full = box.scaled(pair.step)
         if pair.specimen.inside(full.sampled(4).grown(1), 4).any():
-            first, second = pair.compare(grid.around(full), grid.cell // pair.step, box)
+            first, second = pair.compare(grid, box)
             part = np.zeros((_CHANNELS, *box.sampled(BOX).shape), np.float32)
             _sum_boxes(first, second, box.shape[2], pair.noise, part)
             sums[:, *box.within(whole).sampled(BOX).slices] = part

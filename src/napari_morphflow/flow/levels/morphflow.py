@@ -21,7 +21,7 @@ from napari_morphflow.flow.levels.tvl1 import LevelSolver
 from napari_morphflow.flow.preparation.greys import match_greys
 from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.flow.robust import thinned
-from napari_morphflow.flow.warp import warp, warp_linearly
+from napari_morphflow.flow.warp import warp_linearly, warper
 from napari_morphflow.multiscale.filters import SPLINE_TAPS, resample, smooth
 from napari_morphflow.multiscale.lattice import Lattice, five_point, green_gauss, lattice_of
 from napari_morphflow.multiscale.lifting import fill
@@ -211,7 +211,7 @@ def _warper(
         return partial(warp_linearly, np.stack(images))
     if not settings.stabilise:
         images = [_interpolating(image) for image in images]
-    return lambda field: [warp(image, field) for image in images]
+    return warper(images)
 
 
 def _filter(field: np.ndarray, lattice: Lattice) -> None:

@@ -12,9 +12,10 @@ from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Box, read_box
 from napari_morphflow.core.monitor import check_cancelled
-from napari_morphflow.core.sampling import column
+from napari_morphflow.core.sampling import column, for_kernel
 from napari_morphflow.flow.affine import Affine
-from napari_morphflow.flow.warp import reached, warp, warp_block
+from napari_morphflow.flow.node_rows import node_rows, reached
+from napari_morphflow.flow.warp import warp, warp_block
 from napari_morphflow.multiscale.filters import (
     BINOMIAL_TAPS,
     SPLINE_TAPS,
@@ -164,8 +165,9 @@ def _search(template: np.ndarray, image: np.ndarray, box: Box) -> np.ndarray | N
 
 def _warp_part(image: np.ndarray, field: np.ndarray, box: Box) -> np.ndarray:
     """Warp the samples of `box` alone, by a field that is given there."""
-    source = reached(field, box)
-    warped = warp_block(
-        read_box(image, source), source.start, Box.whole(image.shape), field, box.start, 1, box
-    )
-    return warped[..., : box.shape[2]]
+    motion, valid = node_rows(for_kernel(field), box.start, 1, box), Box.whole(image.shape)
+    source = reached(motion, box, valid.grown(2))
+    if 0 in source.shape:
+        return np.full(box.shape, np.nan, np.float32)
+    block = for_kernel(read_box(image, source))
+    return warp_block(block, source.start, valid, motion, box)[..., : box.shape[2]]

@@ -118,7 +118,7 @@ def judge_match(calibration: Calibration, refuse: bool) -> list[str]:
 
 def judge_warp(pair: ScanPair, grid: Grid) -> list[str]:
     """Warn if the scans match better as they lie than after warping."""
-    still = replace(grid, field=np.broadcast_to(np.float32(0), grid.field.shape))
+    still = replace(grid, field=np.zeros(grid.field.shape, np.float32))
     before, after = (calibrate(pair, field, 4).noise for field in (still, grid))
     if not after > _WORSE * before:
         return []

@@ -13,7 +13,7 @@ from napari_morphflow.core.monitor import phase
 from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.finishing.grey_samples import measure_greys
 from napari_morphflow.flow.finishing.grid import Grid, whole_cells
-from napari_morphflow.flow.finishing.scan_pair import UNMATCHED, ScanPair
+from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.flow.finishing.sharpness import measure_softer
 from napari_morphflow.flow.levels.morphflow import LevelSettings, descend, first_field
 from napari_morphflow.flow.levels.pieces import Matcher
@@ -24,6 +24,7 @@ from napari_morphflow.flow.preparation.rings import Axis
 from napari_morphflow.flow.preparation.scanner import Scanner
 from napari_morphflow.flow.preparation.specimen import Specimen, find_specimen
 from napari_morphflow.flow.scan_window import ScanWindow
+from napari_morphflow.flow.warp import UNMATCHED
 from napari_morphflow.multiscale.filters import resample
 from napari_morphflow.pipeline.engine.reading import read_once
 from napari_morphflow.pipeline.engine.resources import LARGEST_OUTLINE
