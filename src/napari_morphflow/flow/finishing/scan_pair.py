@@ -55,28 +55,32 @@ class ScanPair:
     def compare(
         self, grid: Grid, box: Box, needed: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return what `aligned` returns, less the patterns that circle the scanner's axis."""
-        reference, warped = self.aligned(grid, box, needed)
+        """Return what `aligned` returns, less the patterns that circle the scanner's axis.
+
+        The warp leaves out the cells around the nodes that are not `needed`.
+        """
+        rim = box.grown(1)
+        motion = grid.rows(rim, self.step, needed)
+        reference, warped = self._aligned(motion, rim)
         if self.scanner.axis is not None:
-            same, rim = replace(self, deformed=self.reference, greys=UNMATCHED), box.grown(1)
-            motion = grid.rows(rim, self.step, needed)
-            unloaded = same._warped(motion, rim, self._blurs[0], ~np.isnan(warped))
+            unloaded = self._unloaded._warped(motion, rim, self._blurs[0], warped == warped)
             self.scanner.axis.remove_rings(reference, warped, unloaded, rim.start, self.step)
         return reference, warped
 
-    def aligned(
-        self, grid: Grid, box: Box, needed: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def aligned(self, grid: Grid, box: Box) -> tuple[np.ndarray, np.ndarray]:
         """Return the smoothed reference and the matched, warped scan on `box` and a rim of one.
 
         `box` is in this pair's voxels. Rows are padded to whole vectors. The warped scan is NaN
-        outside the specimen, where either scan has no value, and beside nodes not `needed`.
+        outside the specimen, and where either scan has no value.
         """
         rim = box.grown(1)
-        rows, (_, other_taps, own_taps) = padded(rim), self._blurs
-        motion, wanted = grid.rows(rim, self.step, needed), self.specimen.inside(rows, self.step)
+        return self._aligned(grid.rows(rim, self.step), rim)
+
+    def _aligned(self, motion: NodeRows, box: Box) -> tuple[np.ndarray, np.ndarray]:
+        rows, (_, other_taps, own_taps) = padded(box), self._blurs
+        wanted = np.require(self.specimen.inside(rows, self.step), bool, "CW")
         reference = correlate(self.reference.read(rows.grown(len(own_taps) // 2)), own_taps)
-        return reference, self._warped(motion, rim, other_taps, np.require(wanted, bool, "CW"))
+        return reference, self._warped(motion, box, other_taps, wanted)
 
     def _warped(
         self, motion: NodeRows, box: Box, taps: np.ndarray, wanted: np.ndarray
@@ -91,6 +95,10 @@ class ScanPair:
             block = self.deformed.read(source)
         greys = node_rows(self.greys, (0, 0, 0), self.greys_step // self.step, box)
         return warp_block(block, source.start, valid, motion, box, greys, usable, wanted)
+
+    @cached_property
+    def _unloaded(self) -> "ScanPair":
+        return replace(self, deformed=self.reference, greys=UNMATCHED)
 
     @cached_property
     def _limits(self) -> tuple[Box, Box, Box]:
