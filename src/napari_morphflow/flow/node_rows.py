@@ -9,7 +9,7 @@ from napari_morphflow.core.lanes import WIDTH, counting, load, splat, store, whe
 from napari_morphflow.core.parallel import kernel
 
 SUPPORT = 3  # voxels that a warp needs beyond the positions that it samples
-_ALL = np.empty((0, 0, 0), bool)
+EVERYWHERE = np.empty((0, 0, 0), bool)  # To a kernel, a mask without values leaves nothing out.
 
 
 class NodeRows(NamedTuple):
@@ -42,7 +42,8 @@ def node_rows(
     They lie `step` voxels apart, and the first is node `first` of a grid that begins at voxel 0.
     Those that are not `needed` count as NaN.
     """
-    values = _along_x(nodes, first, step, box, scale, _ALL if needed is None else needed)
+    needed = EVERYWHERE if needed is None else needed
+    values = _along_x(nodes, first, step, box, scale, needed)
     return NodeRows(values, step, (box.start[0] % step, box.start[1] % step))
 
 

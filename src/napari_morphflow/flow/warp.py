@@ -30,7 +30,7 @@ from napari_morphflow.core.lanes import (
 )
 from napari_morphflow.core.parallel import each, inlined, kernel
 from napari_morphflow.core.sampling import for_kernel, inside, linear_at, positions
-from napari_morphflow.flow.node_rows import NodeRows, node_rows, padded
+from napari_morphflow.flow.node_rows import EVERYWHERE, NodeRows, node_rows
 
 UNMATCHED = np.array([1, 0], np.float32).reshape(2, 1, 1, 1)  # a gain and an offset
 _FAR_APART = 128  # voxels between the nodes of values that are the same everywhere
@@ -140,15 +140,16 @@ def _warp(
     wanted: np.ndarray,
 ) -> np.ndarray:
     """out(x) = gain(x) Σ image(k) β³(x + u(x) - k) + offset(x), as `warp_block` explains."""
-    out = np.empty(wanted.shape, np.float32)
-    depth, height, width = out.shape
+    (z0, y0, x0), (z1, y1, x1) = box
+    depth, height, width = z1 - z0, y1 - y0, motion.values.shape[3]
+    out = np.empty((depth, height, width), np.float32)
     last = image.size - 3 * (image.shape[1] * image.shape[2] + image.shape[2] + 1) - WIDTH
     low, top = np.empty(3, np.float32), np.empty(3, np.float32)
     for axis in range(3):
         low[axis] = max(valid.start[axis] - start[axis], 1)
         top[axis] = min(valid.stop[axis] - start[axis], image.shape[axis] - 2) - 1
-    (z0, y0, x0), (low_z, low_y, low_x), (top_z, top_y, top_x) = box.start, low, top
-    first_x, last_x = usable.start[2], min(usable.stop[2], box.stop[2]) - 1
+    (low_z, low_y, low_x), (top_z, top_y, top_x) = low, top
+    first_x, last_x = usable.start[2], min(usable.stop[2], x1) - 1
     moves, matches = motion.values[:, 0].copy(), greys.values[:, 0].copy()
     # Of one row: the positions, and for each vector the index at which one sum does for all lanes.
     pending, places = np.empty(3 * width, np.float32), np.empty(width // WIDTH, np.intp)
@@ -170,7 +171,8 @@ def _warp(
                 pz = _spoilt_outside(pz, low_z, top_z, _spoilt_outside(py, low_y, top_y, pz))
                 pz = _spoilt_outside(px + counting(), low_x, top_x, pz)
                 pz = _spoilt_outside(counting() + (x0 + x), first_x, last_x, pz)
-                pz = where_less(0.0, flags(wanted, here + x), pz, np.nan)
+                if wanted.size:
+                    pz = where_less(0.0, flags(wanted, here + x), pz, np.nan)
                 store(pending, x, pz)
                 store(pending, width + x, py)
                 store(pending, 2 * width + x, px)
@@ -218,11 +220,13 @@ def warp_block(
     to whole vectors, as are those of the mask `wanted`. Outside that and outside `usable`, it is
     NaN too. Without a prefilter the spline smooths, like a Gaussian of σ 0.58.
     """
-    if wanted is None:
-        wanted = np.ones(padded(box).shape, bool)
-    if greys is None:
-        greys = node_rows(UNMATCHED, (0, 0, 0), _FAR_APART, box)
+    wanted = EVERYWHERE if wanted is None else wanted
+    greys = greys or _unmatched(box)
     return _warp(block, start, valid, motion, greys, box, usable or box, wanted)
+
+
+def _unmatched(box: Box) -> NodeRows:
+    return node_rows(UNMATCHED, (0, 0, 0), _FAR_APART, box)
 
 
 def warper(images: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
@@ -237,9 +241,9 @@ def warper(images: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
         out, field = np.empty((len(wider), *field.shape[1:]), np.float32), for_kernel(field)
 
         def warp_slab(box: Box) -> None:
-            motion = node_rows(field, (0, 0, 0), 1, box)
+            motion, greys = node_rows(field, (0, 0, 0), 1, box), _unmatched(box)
             for image, warped in zip(wider, out, strict=True):
-                slab = warp_block(image, (-2, -2, -2), valid, motion, box)
+                slab = warp_block(image, (-2, -2, -2), valid, motion, box, greys)
                 warped[box.slices] = slab[..., : out.shape[3]]
 
         each(warp_slab, _slabs(out.shape[1:]))

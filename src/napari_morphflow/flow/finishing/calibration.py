@@ -83,11 +83,12 @@ def sample_blocks(pair: ScanPair, grid: Grid, count: int) -> list[Box]:
         step *= 2
     places = grid.box.sampled(step)
     inside = pair.specimen.inside(places, step)
-    points = np.argwhere(inside) if inside.any() else np.zeros((1, 3), int)
+    points = np.flatnonzero(inside) if inside.any() else np.zeros(1, int)
     wanted = min(count, max(len(points) * step**3 // (cells * cell) ** 3, 1))
     # Golden-ratio steps neither cluster nor fall in line with the rows.
     shares = (np.arange(wanted) + (np.arange(1, wanted + 1) * 0.618034) % 1) / wanted
-    centres = (points[(shares * len(points)).astype(int)] + places.start) * step
+    chosen = np.unravel_index(points[(shares * len(points)).astype(int)], inside.shape)
+    centres = (np.transpose(chosen) + places.start) * step
     last = np.maximum(np.subtract(grid.box.stop, cells * cell), grid.box.start)
     starts = np.clip(centres - cells // 2 * cell, grid.box.start, last)
     boxes = [Box(tuple(s.tolist()), tuple((s + cells * cell).tolist())) for s in starts]

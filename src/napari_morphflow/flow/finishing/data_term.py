@@ -29,6 +29,7 @@ EDGE_ERROR = 0.07
 OUTLIER = 3.5
 # Small blocks share out better among the threads; large ones spend less of their time in Python.
 _BLOCK, _LARGE_BLOCK = (32, 64, 128), (32, 128, 128)
+_SLAB = 2**19  # values in a task that only copies or fills
 _BATCH = 8  # blocks for each thread, whose sums are held at once
 
 
@@ -170,6 +171,14 @@ def _block_sums(pair: ScanPair, grid: Grid, box: Box, needed: np.ndarray | None)
     return sums
 
 
+def blocks_of(box: Box, cell: int) -> list[Box]:
+    """Cut a box into blocks of whole cells, of about equal size: a sliver costs almost as much."""
+    edges = _BLOCK if math.prod(box.shape) < 16 * math.prod(_LARGE_BLOCK) else _LARGE_BLOCK
+    counts = [max(round(size / edge), 1) for size, edge in zip(box.shape, edges, strict=True)]
+    cells = zip(box.sampled(cell).shape, counts, strict=True)
+    return box.split([-(-size // count) * cell for size, count in cells])
+
+
 def gather_data_term(
     pair: ScanPair,
     field: np.ndarray,
@@ -194,31 +203,31 @@ def gather_data_term(
         cells = block.within(own_box).sampled(own_cell)
         return Box(cells.start, tuple(stop + 1 for stop in cells.stop))
 
-    def sum_block(block: Box) -> tuple[Box, np.ndarray] | None:
+    def trimmed(block: Box) -> Box | None:
         if wanted is None:
-            here = pair.specimen.inside(block.scaled(pair.step).sampled(cell).grown(1), cell)
-        else:
-            here = wanted[nodes_of(block).slices]
-        if not here.any():
+            nodes = block.scaled(pair.step).sampled(cell).grown(1)
+            return block if pair.specimen.touches(nodes, cell) else None
+        nodes = bounds_of(wanted[nodes_of(block).slices])
+        if 0 in nodes.shape:
             return None
-        if needed is not None:
-            nodes = bounds_of(here)
-            cells = Box(nodes.grown(1).start, nodes.stop)
-            block = shifted(cells.scaled(own_cell), block.start).overlap(block)
-        return nodes_of(block), _block_sums(pair, grid, block, needed)
+        cells = Box(nodes.grown(1).start, nodes.stop).scaled(own_cell)
+        return block if needed is None else shifted(cells, block.start).overlap(block)
 
-    # Blocks of about equal size: a sliver costs almost as much as a whole one.
-    edges = _BLOCK if math.prod(own_box.shape) < 16 * math.prod(_LARGE_BLOCK) else _LARGE_BLOCK
-    counts = [max(round(size / edge), 1) for size, edge in zip(own_box.shape, edges, strict=True)]
-    cells = zip(own_box.sampled(own_cell).shape, counts, strict=True)
-    blocks = own_box.split([-(-size // count) * own_cell for size, count in cells])
-    each(lambda channel: channel.fill(0), sums)
+    blocks = list(filter(None, map(trimmed, blocks_of(own_box, own_cell))))
+    each(lambda planes: sums[:, planes].fill(0), _slabs(sums.shape[1], sums[:, 0].size))
     batch = _BATCH * free_threads()
     for first in range(0, len(blocks), batch):
         report(first / len(blocks))
+        some = blocks[first : first + batch]
+        parts = each(lambda block: _block_sums(pair, grid, block, needed), some)
         # Added in a fixed order, so that the result does not depend on the threads.
-        for nodes, part in filter(None, each(sum_block, blocks[first : first + batch])):
-            sums[:, *nodes.slices] += part
+        for block, part in zip(some, parts, strict=True):
+            sums[:, *nodes_of(block).slices] += part
+
+
+def _slabs(planes: int, area: int) -> list[slice]:
+    count = max(_SLAB // area, 1)
+    return [slice(z, z + count) for z in range(0, planes, count)]
 
 
 class KeptDataTerm:
@@ -247,4 +256,4 @@ class KeptDataTerm:
             change = field[:, planes] - start
             sums[FORCE, planes] -= np.einsum("ij...,j...->i...", kept[MATRIX], change)
 
-        each(fill, [slice(z, z + 8) for z in range(0, len(fresh), 8)])
+        each(fill, _slabs(len(fresh), sums[:, 0].size))

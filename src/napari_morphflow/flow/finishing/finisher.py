@@ -86,7 +86,7 @@ _LEAST_SPIKE = 0.005  # strain; a lower sheet in the slope may be noise, or a re
 _LEAST_JUMP, _FEWEST_JUMPS = 0.08, 12  # voxels, and nodes in a block, that call for single voxels
 _VOXEL_BLOCK, _VOXEL_HALO = 32, 2
 _MOST_VOXELS = 44**3  # in one solve; a flat crack fits in so many across two blocks
-_SAMPLE_BLOCK = (32, 64, 256)
+_SAMPLE_BLOCK = (16, 128, 256)
 
 
 @dataclass(frozen=True)
@@ -186,7 +186,7 @@ class Finisher:
 
     def in_memory(self, grid: Grid, tile: Box) -> "Finisher | None":
         """Read what solving a tile on `grid` needs, or return None if it holds only air."""
-        if not self.pair.specimen.inside(tile.sampled(2).grown(1), 2).any():
+        if not self.pair.specimen.touches(tile.sampled(2).grown(1), 2):
             return None
         near = np.isin(self.sheets.number, self.sheets.within(grid.box.grown(HALOS[4])).number)
         return replace(
@@ -234,7 +234,7 @@ class Finisher:
                     :, *core.within(near.box).slices
                 ]
 
-        each(sample, wanted.split([max(edge // step, 8) for edge in _SAMPLE_BLOCK]))
+        each(sample, wanted.split(_SAMPLE_BLOCK))
         if solve_voxels:
             each(sharpen, wanted.split(2 * _VOXEL_BLOCK), reporting=True)
         return field, mask

@@ -1,5 +1,6 @@
 """Two scans, made comparable: aligned, equally sharp, on one grey scale, and free of rings."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -50,7 +51,7 @@ class ScanPair:
     @property
     def sheet_reach(self) -> float:
         """How far to each side a thin dark sheet spreads, in voxels: about three σ of all blurs."""
-        return 3 * float(np.sqrt(1 + self.blur**2 + abs(self.scanner.softer)))
+        return 3 * math.sqrt(1 + self.blur**2 + abs(self.scanner.softer))
 
     def compare(
         self, grid: Grid, box: Box, needed: np.ndarray | None = None
@@ -78,17 +79,19 @@ class ScanPair:
 
     def _aligned(self, motion: NodeRows, box: Box) -> tuple[np.ndarray, np.ndarray]:
         rows, (_, other_taps, own_taps) = padded(box), self._blurs
-        wanted = np.require(self.specimen.inside(rows, self.step), bool, "CW")
+        wanted = None
+        if not self.specimen.is_everywhere:
+            wanted = np.require(self.specimen.inside(rows, self.step), bool, "CW")
         reference = correlate(self.reference.read(rows.grown(len(own_taps) // 2)), own_taps)
         return reference, self._warped(motion, box, other_taps, wanted)
 
     def _warped(
-        self, motion: NodeRows, box: Box, taps: np.ndarray, wanted: np.ndarray
+        self, motion: NodeRows, box: Box, taps: np.ndarray, wanted: np.ndarray | None
     ) -> np.ndarray:
         usable, valid, readable = self._limits
         source, reach = reached(motion, box, readable), len(taps) // 2
         if 0 in source.shape:
-            return np.full(wanted.shape, np.nan, np.float32)
+            return np.full(padded(box).shape, np.nan, np.float32)
         if reach:
             block = correlate(self.deformed.read(source.grown(reach)), taps)
         else:
@@ -121,14 +124,17 @@ class ScanPair:
     def measured(self, field: np.ndarray, box: Box, step: int) -> np.ndarray:
         """Return which samples of `box` are in the specimen, and are seen by both scans."""
         measured = np.empty(box.shape, bool)
+        has_gaps = self.reference.has_gaps or self.deformed.has_gaps
 
         def check(block: Box) -> None:
             index = block.within(box).slices
             part = field[:, *index]
-            seen = self.specimen.inside(block, step) & _lands_inside(
+            seen = _lands_inside(
                 for_kernel(part), block.scaled(step).start, step, self.deformed.shape
             )
-            points = [axis * step for axis in np.ogrid[block.slices]]
+            if not self.specimen.is_everywhere:
+                seen &= self.specimen.inside(block, step)
+            points = [axis * step for axis in np.ogrid[block.slices]] if has_gaps else []
             if self.reference.has_gaps:
                 seen &= self.reference.finite_at(points)
             if self.deformed.has_gaps:
@@ -136,7 +142,9 @@ class ScanPair:
                 seen &= self.deformed.finite_at([np.rint(p).astype(int) for p in moved])
             measured[index] = seen
 
-        each(check, box.split([max(edge // step, 8) for edge in _MASK_BLOCK]))
+        # Gaps and the user's mask are read with all the voxels between the samples.
+        spread = step if has_gaps or self.specimen.mask is not None else 1
+        each(check, box.split([max(edge // spread, 8) for edge in _MASK_BLOCK]))
         return measured
 
     def window(self, box: Box, field: np.ndarray) -> "ScanPair":

@@ -50,7 +50,7 @@ def measure_softer(pair: ScanPair, grid: Grid) -> float:
 
     unmatched = blocks(0.0)
     # In this mixture of the scans, their noises bias the regression equally and oppositely.
-    own, other = np.sum([[_fine_variance(image) for image in both] for both in unmatched], axis=0)
+    own, other = np.sum(each(lambda both: list(map(_fine_variance, both)), unmatched), axis=0)
     share = float(other / (own + other)) if own + other > 0 else 0.5
     softer, error = measure(unmatched)
     if abs(softer) < max(_LEAST, _SIGNIFICANT * error):

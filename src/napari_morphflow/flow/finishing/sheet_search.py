@@ -69,7 +69,7 @@ class DarkPoints(NamedTuple):
 def find_points(pair: ScanPair, grid: Grid, air: float, boxes: Sequence[Box]) -> DarkPoints:
     """Search the residual in the boxes. `air` is the reference's grey of air."""
     blocks = [block for box in boxes for block in box.split(_BLOCK)]
-    blocks = [box for box in blocks if pair.specimen.inside(box.sampled(4), 4).any()]
+    blocks = [box for box in blocks if pair.specimen.touches(box.sampled(4), 4)]
     found = each(lambda box: _in_block(pair, grid, box, air), blocks, reporting=True)
     return DarkPoints.joined(found)
 

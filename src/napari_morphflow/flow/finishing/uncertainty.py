@@ -14,13 +14,12 @@ from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.lanes import WIDTH, counting, load, store, where_less
 from napari_morphflow.core.parallel import each, inlined, kernel
 from napari_morphflow.core.sheets import SHEET_STEP, DarkSheets
-from napari_morphflow.flow.finishing.data_term import EDGE_ERROR, OUTLIER
+from napari_morphflow.flow.finishing.data_term import EDGE_ERROR, OUTLIER, blocks_of
 from napari_morphflow.flow.finishing.grid import Grid, differences
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.multiscale.filters import gaussian_taps, resample, smooth
 
 BOX = WIDTH  # of the pair's voxels: a row of a box is one vector
-_BLOCK = (32, 64, 128)
 # Channels: the tensor that both scans share, as zz, yy, xx, zy, zx, yx; F; the reference's |g|².
 _SHARED, _FORCE, _OWN, _CHANNELS = slice(0, 6), slice(6, 9), 9, 10
 _CLOSE, _NEAR, _AROUND = (gaussian_taps(boxes) for boxes in (0.6, 1.0, 2.0))
@@ -48,13 +47,13 @@ def box_errors(pair: ScanPair, grid: Grid, sheets: DarkSheets, graininess: float
 
     def add(box: Box) -> None:
         full = box.scaled(pair.step)
-        if pair.specimen.inside(full.sampled(4).grown(1), 4).any():
+        if pair.specimen.touches(full.sampled(4).grown(1), 4):
             first, second = pair.compare(grid, box)
-            part = np.zeros((_CHANNELS, *box.sampled(BOX).shape), np.float32)
+            part = np.empty((_CHANNELS, *box.sampled(BOX).shape), np.float32)
             _sum_boxes(first, second, box.shape[2], pair.noise, part)
             sums[:, *box.within(whole).sampled(BOX).slices] = part
 
-    each(add, whole.split([max(size, grid.cell) for size in _BLOCK]), reporting=True)
+    each(add, blocks_of(whole, BOX), reporting=True)
     # The misfit at a crack's faces says nothing of the boxes around it.
     cracks = sheets.selected(np.isnan(sheets.opening)).within(grid.box.grown(edge))
     opened = np.zeros(sums.shape[1:], np.float32)
@@ -136,9 +135,9 @@ def _add_three(sums: np.ndarray, channel: int, size: Any, a: Any, b: Any, c: Any
 
 @inlined
 def _add_voxels(
-    a: np.ndarray, b: np.ndarray, i: int, count: int, noise: float, sums: np.ndarray
+    a: np.ndarray, b: np.ndarray, i: int, count: int, noise: float, sums: np.ndarray, at: int
 ) -> None:
-    """Add the terms of up to WIDTH voxels, from the flat index `i` on, each to its own lane."""
+    """Add the terms of up to WIDTH voxels, from the flat index `i` on, to the channels from `at`."""
     line, plane = b.shape[2], b.shape[1] * b.shape[2]
     scale, half = np.float32(1 / noise), np.float32(0.5 / noise)
     r = where_less(counting(), count, (load(a, i) - load(b, i)) * scale, np.nan)
@@ -153,12 +152,18 @@ def _add_voxels(
     size = (r * r + dz * dz + dy * dy + dx * dx) * w * (1 / OUTLIER**2)
     # Mismatch must show in the tensors, so only the force leaves outliers out.
     pull, h = w * r * 0.5 / (1.0 + size * size), w * 0.5
-    _add_three(sums, 0, size, w * az * bz, w * ay * by, w * ax * bx)
+    _add_three(sums, at, size, w * az * bz, w * ay * by, w * ax * bx)
     _add_three(
-        sums, 3, size, h * (az * by + ay * bz), h * (az * bx + ax * bz), h * (ay * bx + ax * by)
+        sums,
+        at + 3,
+        size,
+        h * (az * by + ay * bz),
+        h * (az * bx + ax * bz),
+        h * (ay * bx + ax * by),
     )
-    _add_three(sums, 6, size, pull * (az + bz), pull * (ay + by), pull * (ax + bx))
-    store(sums, _OWN * WIDTH, load(sums, _OWN * WIDTH) + where_less(size, np.inf, w * steep, 0.0))
+    _add_three(sums, at + 6, size, pull * (az + bz), pull * (ay + by), pull * (ax + bx))
+    own = (at + _OWN) * WIDTH
+    store(sums, own, load(sums, own) + where_less(size, np.inf, w * steep, 0.0))
 
 
 @kernel
@@ -168,12 +173,13 @@ def _sum_boxes(a: np.ndarray, b: np.ndarray, columns: int, noise: float, out: np
     The tensor is the product of the two scans' gradients, from which their noise drops out.
     """
     depth, rows, line = b.shape
-    sums = np.empty((_CHANNELS, WIDTH), np.float32)
-    for k, j, i in np.ndindex(out.shape[1:]):
+    sums = np.empty((out.shape[3], _CHANNELS, WIDTH), np.float32)
+    for k, j in np.ndindex(out.shape[1:3]):
         sums[:] = 0
         for z in range(k * BOX + 1, min((k + 1) * BOX + 1, depth - 1)):
             for y in range(j * BOX + 1, min((j + 1) * BOX + 1, rows - 1)):
-                first = (z * rows + y) * line + i * BOX + 1
-                _add_voxels(a, b, first, columns - i * BOX, noise, sums)
-        for channel in range(_CHANNELS):
-            out[channel, k, j, i] = sums[channel].sum()
+                for i in range(len(sums)):
+                    first = (z * rows + y) * line + i * BOX + 1
+                    _add_voxels(a, b, first, columns - i * BOX, noise, sums, i * _CHANNELS)
+        for i, channel in np.ndindex(len(sums), _CHANNELS):
+            out[channel, k, j, i] = sums[i, channel].sum()

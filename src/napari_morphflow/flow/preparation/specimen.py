@@ -13,8 +13,6 @@ from napari_morphflow.flow.preparation.morphology import dilated, eroded
 from napari_morphflow.flow.preparation.rig import find_rig, flat_level, has_grains, texture_of
 from napari_morphflow.flow.robust import median, quantiles, robust_spread, thinned
 
-__all__ = ["Specimen", "dilated", "find_specimen"]
-
 _SEPARATION = 8  # how many of its own standard deviations air lies below the specimen
 _LEAST_SHARE = 0.02  # of the volume; darkness below that is pores at the faces
 _SURFACE = 0.6  # of the way from air to specimen; greys nearer the air would bias the field
@@ -31,6 +29,10 @@ class Specimen:
     depth_step: int = 1
     air: float | None = None  # the grey of its surroundings, if they were found
 
+    @property
+    def is_everywhere(self) -> bool:
+        return self.mask is None and self.depth is None
+
     def inside(self, box: Box, step: int = 1) -> np.ndarray:
         """Return the mask at the samples of `box`, where sample i lies at voxel i * step."""
         if self.mask is not None:
@@ -43,6 +45,10 @@ class Specimen:
         depth = for_kernel(self.depth)
         _is_positive(depth, np.array(box.start, np.intp), step / self.depth_step, inside)
         return inside
+
+    def touches(self, box: Box, step: int) -> bool:
+        """Return whether any of the samples is inside."""
+        return self.is_everywhere or bool(self.inside(box, step).any())
 
 
 @kernel
