@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from napari_morphflow.core.parallel import each
+from napari_morphflow.core.parallel import beside, each
 
 FORKS = """
 import os, signal, sys
@@ -57,3 +57,19 @@ def test_an_error_is_raised_once_no_item_is_under_way(monkeypatch):
     with pytest.raises(KeyError):
         each(work, range(2))
     assert len(finished) == 1
+
+
+@pytest.mark.parametrize("threads", ["1", "2"])
+def test_work_beside_the_caller_takes_another_thread_if_there_is_one(monkeypatch, threads):
+    monkeypatch.setenv("MORPHFLOW_THREADS", threads)
+    ran_in = beside(threading.current_thread).result()
+    assert (ran_in is threading.current_thread()) == (threads == "1")
+
+
+def test_a_loop_does_not_wait_for_the_work_beside_it(monkeypatch):
+    monkeypatch.setenv("MORPHFLOW_THREADS", "2")
+    loop_is_done = threading.Event()
+    waiting = beside(lambda: loop_is_done.wait(60))
+    assert each(abs, [-1, -2, -3]) == [1, 2, 3]
+    loop_is_done.set()
+    assert waiting.result()

@@ -9,7 +9,7 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import Any, TypeVar
@@ -19,7 +19,7 @@ import numba
 from dask.system import CPU_COUNT
 
 from napari_morphflow.core.kernel_cache import cached
-from napari_morphflow.core.monitor import check_cancelled, report
+from napari_morphflow.core.monitor import check_cancelled, report, silenced
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
@@ -83,6 +83,15 @@ def on_one_core() -> Iterator[None]:
         yield
     finally:
         _in_pool.active = before
+
+
+def beside(work: Callable[[], Value]) -> Future[Value]:
+    """Start `work` on another core, or do it now if there is none. It reports no progress."""
+    if (threads := free_threads()) > 1:
+        return _pool(threads - 1).submit(contextvars.copy_context().run, silenced()(work))
+    done: Future[Value] = Future()
+    done.set_result(silenced()(work)())
+    return done
 
 
 def each(

@@ -10,7 +10,7 @@ from napari_morphflow.core.parallel import kernel
 from napari_morphflow.core.sampling import column, for_kernel, linear_at
 from napari_morphflow.multiscale.filters import SPLINE_TAPS, smooth
 
-_COMMON = frozenset(map(np.dtype, ("u1", "u2", "i2", "f4")))  # A kernel is compiled for each.
+COMMON_TYPES = frozenset(map(np.dtype, ("u1", "u2", "i2", "f4")))  # A kernel is compiled for each.
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class ScanWindow:
     def read(self, box: Box) -> np.ndarray:
         """Return a block. Lone missing voxels are filled in, lest each spoil its neighbours."""
         data = self.data
-        if isinstance(data, np.ndarray) and data.dtype in _COMMON and data.flags.c_contiguous:
+        if isinstance(data, np.ndarray) and data.dtype in COMMON_TYPES and data.flags.c_contiguous:
             block, is_finite = _read(data, self.start, box)
             return block if is_finite else self.prepare(block)
         if data.dtype.kind != "f" and not self.centre:

@@ -81,7 +81,7 @@ class ScanPair:
         rows, (_, other_taps, own_taps) = padded(box), self._blurs
         wanted = None
         if not self.specimen.is_everywhere:
-            wanted = np.require(self.specimen.inside(rows, self.step), bool, "CW")
+            wanted = np.require(self.specimen.inside(rows, self.step), bool, ["C", "W"])
         reference = correlate(self.reference.read(rows.grown(len(own_taps) // 2)), own_taps)
         return reference, self._warped(motion, box, other_taps, wanted)
 

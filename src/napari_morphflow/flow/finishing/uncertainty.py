@@ -137,7 +137,7 @@ def _add_three(sums: np.ndarray, channel: int, size: Any, a: Any, b: Any, c: Any
 def _add_voxels(
     a: np.ndarray, b: np.ndarray, i: int, count: int, noise: float, sums: np.ndarray, at: int
 ) -> None:
-    """Add the terms of up to WIDTH voxels, from the flat index `i` on, to the channels from `at`."""
+    """Add the terms of up to WIDTH voxels, from the flat index `i` on, to channels from `at`."""
     line, plane = b.shape[2], b.shape[1] * b.shape[2]
     scale, half = np.float32(1 / noise), np.float32(0.5 / noise)
     r = where_less(counting(), count, (load(a, i) - load(b, i)) * scale, np.nan)
@@ -153,14 +153,8 @@ def _add_voxels(
     # Mismatch must show in the tensors, so only the force leaves outliers out.
     pull, h = w * r * 0.5 / (1.0 + size * size), w * 0.5
     _add_three(sums, at, size, w * az * bz, w * ay * by, w * ax * bx)
-    _add_three(
-        sums,
-        at + 3,
-        size,
-        h * (az * by + ay * bz),
-        h * (az * bx + ax * bz),
-        h * (ay * bx + ax * by),
-    )
+    zy, zx, yx = az * by + ay * bz, az * bx + ax * bz, ay * bx + ax * by
+    _add_three(sums, at + 3, size, h * zy, h * zx, h * yx)
     _add_three(sums, at + 6, size, pull * (az + bz), pull * (ay + by), pull * (ax + bx))
     own = (at + _OWN) * WIDTH
     store(sums, own, load(sums, own) + where_less(size, np.inf, w * steep, 0.0))

@@ -136,6 +136,8 @@ def _dark_surroundings(
     """Yield the greys that could be the air's, darkest first, each with the solid above it."""
     for threshold in _splits(thinned(scanned)):
         solid = image > threshold
+        if not eroded(~solid).mean() > _LEAST_SHARE / 4:
+            continue  # `deep` would be smaller still.
         rig = find_rig(image, texture, solid)
         deep = eroded(_around(~solid | rig) & ~solid) & ~np.isnan(scanned)
         solid &= ~rig

@@ -9,6 +9,7 @@ import numpy as np
 
 from napari_morphflow.core.blocks import Array, Box, VoxelSize, grid_shape, shifted
 from napari_morphflow.core.monitor import phase, silenced
+from napari_morphflow.core.parallel import beside
 from napari_morphflow.flow.finishing.calibration import calibrate
 from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, Finisher
 from napari_morphflow.flow.finishing.grid import Grid, whole_cells
@@ -80,9 +81,11 @@ def _on_whole_copies(
         survey = Survey(arrays, parameters, cell // 4, levels, passes.client)
     with phase(0.4, 0.5, "Finding the rigid motion"):
         guess = survey.first_guess(start, voxel_size)
-        survey.find_axis(guess)
+    # The steps up to the first round keep only one core busy, and need no axis.
+    axis = beside(partial(survey.find_axis, guess))
     air, same_data = survey.air, survey.same_data
     if passes.folder is not None and survey.overview > survey.base:
+        axis.result()
         survey.reference.move_to_disk(passes.folder / "reference.npy")
         survey.deformed.move_to_disk(passes.folder / "deformed.npy")
     with phase(0.5, 0.7, "Solving the pyramid levels"):
@@ -91,6 +94,7 @@ def _on_whole_copies(
     del field
     with phase(0.7, 1, "Matching the scans"), silenced():
         survey.match_greys(grid, rounds=2)
+        survey.scanner = Scanner(axis=axis.result())
         for step in sorted({survey.overview, survey.base}, reverse=True):
             grid = _relax(survey.pair(step), parameters.smoothness, grid, cell)
         survey.match_sharpness(grid)

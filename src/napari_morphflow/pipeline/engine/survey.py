@@ -91,7 +91,9 @@ class Survey:
     @property
     def same_data(self) -> bool:
         first, second = (each.copy(self.base) for each in (self.reference, self.deformed))
-        return first.shape == second.shape and np.array_equal(first, second, equal_nan=True)
+        # Plane by plane, since NumPy copies what it compares.
+        planes = map(partial(np.array_equal, equal_nan=True), first, second)
+        return first.shape == second.shape and all(planes)
 
     def inside(self, step: int) -> np.ndarray:
         return self.specimen.inside(Box.whole(self.shape).sampled(step), step)
@@ -115,7 +117,7 @@ class Survey:
         """Match the greys, given the field."""
         if self.parameters.grey_matching:
             # The step from the specimen to the air tells the gain far better than its texture.
-            around = dilated(dilated(self.inside(self.overview))) - np.float32(0.5)
+            around = dilated(self.inside(self.overview), 2) - np.float32(0.5)
             pair = replace(self.pair(self.base), specimen=Specimen(None, around, self.overview))
             self.greys = measure_greys(pair, grid, self.overview // self.base, rounds)
 
@@ -123,15 +125,14 @@ class Survey:
         """Find out which scan is the sharper, given the field."""
         self.scanner = self.scanner._replace(softer=measure_softer(self.pair(), grid))
 
-    def find_axis(self, guess: np.ndarray) -> None:
+    def find_axis(self, guess: np.ndarray) -> Axis | None:
         """Look for patterns around the scanner's axis, given what `first_guess` returned."""
         step = step_of(self.levels[0])
         motion = Affine.of(guess, step, self.inside(step))
         copies = self.reference.copy(self.base), self.deformed.copy(self.base)
         # The surface of a cylinder circles the axis too.
         core = eroded(self.inside(self.base), 2)
-        axis = find_axis(*copies, core, motion, self.base) or self._axis_of_fine_rings(motion)
-        self.scanner = self.scanner._replace(axis=axis)
+        return find_axis(*copies, core, motion, self.base) or self._axis_of_fine_rings(motion)
 
     def _axis_of_fine_rings(self, motion: Affine) -> Axis | None:
         """Look for rings that the copies have smoothed away, in the middle, where most axes are."""

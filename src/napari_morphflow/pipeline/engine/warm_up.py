@@ -31,7 +31,7 @@ from napari_morphflow.flow.preparation.greys import match_greys
 from napari_morphflow.flow.preparation.rings import Axis
 from napari_morphflow.flow.preparation.scanner import Scanner
 from napari_morphflow.flow.preparation.specimen import Specimen
-from napari_morphflow.flow.scan_window import ScanWindow
+from napari_morphflow.flow.scan_window import COMMON_TYPES, ScanWindow
 from napari_morphflow.multiscale.lattice import CUBIC, green_gauss
 from napari_morphflow.multiscale.lifting import lift
 from napari_morphflow.pipeline.engine.diagnosing import diagnose
@@ -65,6 +65,8 @@ def _call_every_kernel() -> None:
     for dual_step in DUAL_STEPS:
         LevelSolver(image.shape, CUBIC, dual_step).iterate(1, 1.0, 1.0, 0.1)
     box, greys = Box.whole(image.shape), np.ones((2, 1, 1, 1), np.float32)
+    for kind in COMMON_TYPES:
+        ScanWindow.of(image.astype(kind)).read(box)
     scan, scanner = ScanWindow.of(image), Scanner(axis=Axis(0, (4.0, 4.0)))
     pair = ScanPair(scan, scan, Specimen(), greys, 8, scanner=scanner)
     grid = Grid.from_samples(np.zeros((3, 2, 2, 2), np.float32), 8, Affine.still(), box, 8)
