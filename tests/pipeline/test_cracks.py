@@ -173,6 +173,18 @@ def test_a_branch_that_leaves_without_a_kink_is_a_crack_of_its_own(step, tilt, s
     assert set(cracks.labels[(x > 80) & (abs(branch) < 3)]) == {0, 2}
 
 
+@pytest.mark.parametrize(("cut_open", "count"), [(False, 1), (True, 2)], ids=["lens", "flap"])
+def test_a_jump_that_splits_and_joins_again_is_one_crack(cut_open, count):
+    z, y, x = np.indices((80,) * 3) - 39.5
+    half_thickness = np.clip((22 - np.hypot(y, x)) * 0.7, 0, 6)
+    upper = np.where(x > 0, np.maximum(half_thickness, 6 * (abs(y) < 22)), half_thickness)
+    upper = upper if cut_open else half_thickness
+    field = np.zeros((3, *z.shape), np.float32)
+    field[2] = ndi.gaussian_filter(0.45 * (z > upper) + 0.45 * (z > -half_thickness), 0.5)
+    result = Result(displacement=field, mask=np.ones(z.shape, bool), step=1, shape=z.shape)
+    assert len(find_cracks(result)) == count
+
+
 def test_a_crack_that_folds_back_over_itself_stays_one():
     z, _, x = np.indices((64, 96, 80), np.float32)
     field = np.zeros((3, *z.shape), np.float32)

@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_morphflow.analysis.cracks.cells import Cells
 from napari_morphflow.analysis.cracks.jumps import Jumps
-from napari_morphflow.analysis.cracks.points import Points, tree_of
+from napari_morphflow.analysis.cracks.points import Points, numbered_by_area, tree_of
 from napari_morphflow.analysis.cracks.searched_field import SearchedField
 from napari_morphflow.analysis.diagnosis import Diagnosis
 
@@ -70,7 +70,6 @@ def assemble(
     opening = (jump * turned).sum(axis=1)
     sliding = np.linalg.norm(jump - opening[:, None] * turned, axis=1)
 
-    rank = np.argsort(np.argsort(-np.bincount(sheet, area), kind="stable"))
     error = np.full(len(sheet), np.nan)
     if diagnosis is not None:
         unsure = diagnosis.at(diagnosis.error, jumps.position * step)
@@ -78,7 +77,7 @@ def assemble(
             turned * edges, axis=1
         )
     return Points.of(
-        number=rank[sheet] + 1,
+        number=numbered_by_area(sheet, area),
         position=jumps.position * step,
         normal=_unit(normal / edges),
         jump=jumps.jump,

@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_morphflow.analysis.cracks.assembly import assemble
 from napari_morphflow.analysis.cracks.darkness import on_dark_sheets
-from napari_morphflow.analysis.cracks.front import front_lengths
+from napari_morphflow.analysis.cracks.front import with_fronts
 from napari_morphflow.analysis.cracks.jumps import Jumps, measure_jumps
 from napari_morphflow.analysis.cracks.points import Points
 from napari_morphflow.analysis.cracks.screening import overview_of
@@ -50,5 +50,5 @@ def find_points(
         del jumps
     if len(points.number):
         with phase(0.98, 1.0):
-            points = points._replace(front=front_lengths(points, field, edges, spread))
+            points = with_fronts(points, field, edges, spread)
     return points, threshold, volume

@@ -62,3 +62,9 @@ def tree_of(positions: np.ndarray) -> KDTree:
 # What the first release did not save.
 OPTIONAL = {"error": np.nan, "dark": 0.0, "front": np.nan}
 VECTORS = ("position", "normal", "jump", "motion")
+
+
+def numbered_by_area(sheet: np.ndarray, area: np.ndarray) -> np.ndarray:
+    """Number the points' sheets from 1 up, the largest first."""
+    rank = np.argsort(np.argsort(-np.bincount(sheet, area), kind="stable"))
+    return (rank[sheet] + 1).astype(np.int32)
