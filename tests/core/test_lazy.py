@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis.extra.numpy import basic_indices
 
 from napari_morphflow.core.blocks import Box, read_box
-from napari_morphflow.core.lazy import lazy_array, read, stack
+from napari_morphflow.core.lazy import lazy_array, read, remembering, stack
 
 VALUES = np.random.default_rng(0).random((2, 3, 5, 70, 6), np.float32)
 
@@ -37,6 +37,14 @@ def test_a_plane_of_one_stage_computes_that_plane_alone(axis):
     np.asarray(stages[1][plane])
     assert [np.prod(box.shape) for box in asked] == [100 * 100] * 2
     assert other == []
+
+
+def test_a_remembering_array_computes_a_slice_once():
+    asked = []
+    array = remembering(lazily(VALUES[0, 0], asked))
+    np.asarray(array[:, :, :][2:3])[:] = 0  # The caller's copy is its own.
+    np.testing.assert_array_equal(array[2], VALUES[0, 0, 2])
+    assert len(asked) == 1
 
 
 def test_a_large_read_is_computed_in_pieces():

@@ -7,6 +7,7 @@ is many times the work.
 import math
 import uuid
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import dask.array as da
@@ -16,11 +17,13 @@ from numpy.typing import DTypeLike
 
 from napari_morphflow.core.blocks import Array, Box, Shape, read_box
 from napari_morphflow.core.monitor import check_cancelled
+from napari_morphflow.core.parallel import each
 
 # Edges of a chunk, in a volume and in a few planes. Larger chunks waste less on halos and on
 # Dask's graph, but take more memory and delay a cancel.
 _CHUNK = 64
 _THIN_CHUNK = 256
+_REMEMBERED = 128  # blocks, which is enough for a volume of 256³
 
 
 class _Source:
@@ -36,7 +39,7 @@ class _Source:
         self.leading = leading
 
     def chunks(self, shape: Shape) -> Shape:
-        edge = _THIN_CHUNK if min(shape[-3:]) <= 4 else _CHUNK
+        edge = _THIN_CHUNK if _is_thin(shape) else _CHUNK
         return (*self.leading, edge, edge, edge)
 
     def part(self, box: Box) -> "_Source":
@@ -65,6 +68,19 @@ class _LazyArray(da.Array):
         # Dask's own way gives a worker a plain array, which computes whole chunks.
         source = _source_of(self)
         return super().__reduce__() if source is None else (_from_source, (source,))
+
+    def __array__(self, dtype: Any = None, *args: Any, **options: Any) -> np.ndarray:
+        source = _source_of(self)
+        if source is None or not (self.size and _is_thin(source.shape)):
+            return super().__array__(dtype, *args, **options)
+        # For a slice, Dask's scheduler can take as long as the work.
+        values = np.empty(source.shape, dtype or source.dtype)
+
+        def fill(piece: Box) -> None:
+            values[piece.slices] = source.compute(piece)
+
+        each(fill, Box.whole(source.shape).split(source.chunks(source.shape)))
+        return values
 
     def __getitem__(self, key: Any) -> da.Array:
         entries = key if isinstance(key, tuple) else (key,)
@@ -102,15 +118,27 @@ def stack(arrays: Sequence[Array]) -> da.Array:
     sources = [_source_of(array) or array for array in arrays]
 
     def compute(box: Box) -> np.ndarray:
-        return np.stack([np.asarray(each[box.slices[1:]]) for each in sources[box.slices[0]]])
+        return np.stack([np.asarray(one[box.slices[1:]]) for one in sources[box.slices[0]]])
 
     dtype = np.result_type(*(array.dtype for array in arrays))
     return _from_source(_Source(compute, (len(arrays), *shape), dtype, (1, *shape[:-3])))
 
 
+def remembering(array: Array) -> Array:
+    """Return a lazy array that keeps the blocks that it has computed last."""
+    if (source := _source_of(array)) is None:
+        return array
+    compute = lru_cache(_REMEMBERED)(source.compute)
+    return _from_source(_Source(compute, source.shape, source.dtype, source.leading))
+
+
 def read(array: Array, box: Box) -> np.ndarray:
     """Read a box as `read_box` does, but compute a lazy array in this thread, with no graph."""
     return read_box(_source_of(array) or array, box)
+
+
+def _is_thin(shape: Shape) -> bool:
+    return min(shape[-3:]) <= 4
 
 
 def _source_of(array: Array) -> _Source | None:
