@@ -34,3 +34,8 @@ def test_a_kept_run_is_plotted_beside_the_next(user, viewer, show_run, qtbot):
     open_dock(viewer, "Curves")
     assert plotted() == pytest.approx(np.array([[(1, 2), (0.01, 0.02)]]), rel=1e-4)
     assert "Not every stage has a load" in dock.message.text()
+
+    show_run([stretched(0.001, 1)])
+    open_dock(viewer, "Curves")
+    plotted()
+    assert dock.plot.viewRange()[1] == pytest.approx([0, 0.002], abs=3e-4)

@@ -1,5 +1,6 @@
 """The dock that plots gauges and mean strains against the load, and compares runs."""
 
+import math
 from pathlib import Path
 
 import pyqtgraph as pg
@@ -177,6 +178,10 @@ class CurveDock(Dock):
             symbol = {"symbol": "ostd"[dash % 4], "symbolSize": 7, "symbolPen": None}
             pen, brush = curve_pen(colour, dash, width=2), curve_colour(colour)
             self.items.append(self.plot.plot(x, y, pen=pen, symbolBrush=brush, **symbol))
+        self.plot.enableAutoRange()
+        if len(heights := {value for _, _, y in lines for value in y if math.isfinite(value)}) == 1:
+            # Around a single value pyqtgraph shows ±0.5, in which any strain reads as zero.
+            self.plot.setYRange(*sorted((0, 2 * heights.pop())))
         self.plot.set_axis_titles(*titles)
         self.plot.set_legend([(item, c.name) for item, c in zip(self.items, curves, strict=True)])
         lacks_loads = self._axis != self.against.currentData()
