@@ -7,6 +7,7 @@ from qtpy.QtGui import QShowEvent
 from qtpy.QtWidgets import QDockWidget, QMainWindow, QWidget
 
 from napari_morphflow.gui.unsaved import QuitGuard
+from napari_morphflow.gui.view.drafts import Drafts
 from napari_morphflow.gui.view.layers import unwrapped
 
 
@@ -29,6 +30,8 @@ class Dock(QWidget):
         self._is_placed = True
         if window.findChild(QuitGuard) is None:
             QuitGuard(self._viewer, window)
+        if window.findChild(Drafts) is None:
+            Drafts(self._viewer, window)
         # napari's menu would stack the docks, until none is high enough to use.
         for other in window.findChildren(QDockWidget):
             is_beside = window.dockWidgetArea(other) == window.dockWidgetArea(holder)

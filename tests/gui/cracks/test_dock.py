@@ -183,6 +183,31 @@ def test_the_surface_is_shown_alone_and_the_slices_come_back(qtbot, viewer, dock
     assert [layer for layer in viewer.layers if not layer.visible] == [view.layers.get("map")]
 
 
+def test_the_surface_of_a_pair_is_upright_whatever_the_slices(user, viewer, dock, show_run):
+    view = show_run([stage(1, 0)])
+    find(user.qtbot, dock)
+    viewer.dims.order = (1, 0, 2)
+    dock.in_3d.click()
+    user.qtbot.wait_until(lambda: not dock.layers.job.running, timeout=30_000)
+    assert view.layers.get(SURFACE) is not None and viewer.dims.order == (0, 1, 2)
+    dock.in_3d.click()
+    assert viewer.dims.order == (1, 0, 2)
+
+
+def test_the_search_goes_to_the_run_docks_scheduler(user, dock, show_run, monkeypatch):
+    def noted(results, sensitivity, scheduler):
+        asked.append(scheduler)
+        return track_cracks(results)
+
+    asked = []
+    monkeypatch.setattr(rejections, "track_cracks", noted)
+    show_run([stage(1, 0)])
+    for address in ("tcp://node1:8786 ", ""):
+        user.dock.setup.scheduler.setText(address)
+        find(user.qtbot, dock)
+    assert asked == ["tcp://node1:8786", None]
+
+
 def test_the_sensitivity_searches_again(qtbot, dock, show_run):
     show_run([stage(0.05, 0)])
     find(qtbot, dock)

@@ -147,10 +147,12 @@ class CrackDock(Dock):
         return self._run.view.stages if self._run.view else []
 
     def _find(self) -> None:
+        if (view := self._run.view) is None:
+            return
         stages, sensitivity = list(self._stages), self.sensitivity.value()
-        earlier = self._cracks or (self._run.view.outdated_cracks if self._run.view else [])
+        earlier, scheduler = self._cracks or view.outdated_cracks, view.scheduler
         self._chosen = None
-        self._start(lambda: search_again(stages, earlier, sensitivity))
+        self._start(lambda: search_again(stages, earlier, sensitivity, scheduler))
 
     def _toggle_rejection(self) -> None:
         cracks, number = self._cracks, self._chosen

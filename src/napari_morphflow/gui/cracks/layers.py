@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from napari.components import Dims
 from napari.layers import Image, Labels, Layer
 from napari.utils.colormaps import Colormap, CyclicLabelColormap, ensure_colormap
 from qtpy.QtCore import QObject, Signal
@@ -17,7 +16,7 @@ from napari_morphflow.core import lazy
 from napari_morphflow.core.blocks import grid_shape
 from napari_morphflow.gui.plot_style import crack_colour
 from napari_morphflow.gui.view.colours import overlay_colours
-from napari_morphflow.gui.view.layers import show_colour_bar
+from napari_morphflow.gui.view.layers import show_colour_bar, slice_along
 from napari_morphflow.gui.view.levels import factors_for, one_or_all
 from napari_morphflow.gui.view.run_view import RunView
 from napari_morphflow.gui.worker import Job
@@ -26,7 +25,11 @@ from napari_morphflow.pipeline.exports.crack_growth import jump_limits
 from napari_morphflow.pipeline.outline import wire_frame
 
 LABELS, MAP, SURFACE, OUTLINE = "crack labels", "crack map", "crack surface", "outline"
+_FROM_ABOVE = (0.45, -0.78, -0.43), (-1.0, 0, 0)  # the directions of view and of up; z runs down
 _MOST_VERTICES = 400_000  # over all stages; more would make the stage slider drag
+_MOST_OF_A_STAGE = 200_000  # about what a screen can show
+
+_Meshes = tuple[dict[int, Surface], np.ndarray]  # by stage, and the specimen's outline
 
 
 class CrackLayers(QObject):
@@ -50,9 +53,12 @@ class CrackLayers(QObject):
         self.job.succeeded.connect(self._on_meshed)
         self._hidden: list[Layer] = []
         self._covered: Layer | None = None
+        self._had_cracks = False
+        self._order_in_2d: tuple[int, ...] = ()
+        self._meshed: _Meshes | None = None
         view.viewer.dims.events.ndisplay.connect(self._on_ndisplay)
-        view.changed.connect(self._draw)
-        view.cracks_changed.connect(self._draw)
+        view.changed.connect(self._on_change)
+        view.cracks_changed.connect(self._on_change)
         self._draw()
 
     @classmethod
@@ -64,11 +70,17 @@ class CrackLayers(QObject):
             self.colour_by, self.in_3d = colour_by, in_3d
             self._draw()
 
+    def _on_change(self) -> None:
+        self._meshed = None
+        self._draw()
+
     def _draw(self) -> None:
         view, stages = self.view, self.view.cracks or []
         self.in_3d &= any(stages)
         self.job.abandon()
-        if self.in_3d:
+        if self.in_3d and (meshed := self._meshed):
+            self.job.start(lambda _: meshed)
+        elif self.in_3d:
             # Many cracks take a while, so the stage on view is shown before the others are made.
             self._mesh([view.stage if stages[view.stage] else _last_cracked(stages)], {})
         else:
@@ -88,30 +100,32 @@ class CrackLayers(QObject):
 
     def _mesh(self, indices: Sequence[int], made: dict[int, Surface]) -> None:
         stages, raw, first = self.view.cracks or [], self.view.raw, self.view.stages[0]
-        most = _MOST_VERTICES // len(stages)
+        most = min(_MOST_VERTICES // len(stages), _MOST_OF_A_STAGE)
 
-        def work(_: object) -> tuple[dict[int, Surface], np.ndarray]:
+        def work(_: object) -> _Meshes:
             more = {i: stages[i].surface(deformed=raw, most_vertices=most) for i in indices}
             return made | more, wire_frame(first)
 
         self.job.start(work)
 
-    def _on_meshed(self, made: tuple[dict[int, Surface], np.ndarray]) -> None:
+    def _on_meshed(self, made: _Meshes) -> None:
         (surfaces, frame), stages = made, self.view.cracks
         if not (self.in_3d and stages):
             return
+        self._meshed = made
         if missing := [i for i, stage in enumerate(stages) if stage and i not in surfaces]:
             self._mesh(missing, surfaces)
         if any(len(surface.faces) for surface in surfaces.values()):
             self._show_surface(stages, surfaces, frame)
 
     def _make_way(self, has_cracks: bool) -> None:
-        """Hide the strain while there are cracks: it is brightest just where they are drawn."""
+        """Hide the strain when cracks appear: it is brightest just where they are drawn."""
         strain = self.view.layers.get("map")
-        if has_cracks and self._covered is None and strain is not None and strain.visible:
+        if has_cracks and not self._had_cracks and strain is not None and strain.visible:
             self._covered, strain.visible = strain, False
         elif not has_cracks and self._covered is not None:
             self._covered.visible, self._covered = True, None
+        self._had_cracks = has_cracks
 
     def _show_labels(self, stages: Sequence[Cracks]) -> None:
         highest = max((row.number for stage in stages for row in stage.table), default=1)
@@ -128,6 +142,9 @@ class CrackLayers(QObject):
         view, fill = self.view, np.nan if kind == "image" else 0
         stages = view.cracks or []
         rasters = [raster(s, column, deformed=view.raw, fill=fill) for s in stages]
+        if kind == "labels" and all(one.values.max(initial=0) < 2**16 for one in rasters):
+            # For wider labels napari first compiles code, which stops the window for seconds.
+            rasters = [replace(one, values=one.values.astype(np.uint16)) for one in rasters]
         levels = []
         for factor in factors_for(rasters[0].shape):
             volumes = [_coarser(one, factor).lazy() for one in rasters]
@@ -159,6 +176,9 @@ class CrackLayers(QObject):
                 layer.visible = False
                 self._hidden.append(layer)
         entering = view.viewer.dims.ndisplay == 2
+        if entering:
+            self._order_in_2d = view.viewer.dims.order
+        slice_along(view.viewer, 0)  # napari draws a 3D surface as if its axes were in order.
         view.viewer.dims.ndisplay = 3
         view.layers.show(
             OUTLINE,
@@ -181,7 +201,7 @@ class CrackLayers(QObject):
         )
         show_colour_bar(layer)
         if entering:
-            view.viewer.scene.camera.set_view_direction(*_from_above(view.viewer.dims))
+            view.viewer.scene.camera.set_view_direction(*_FROM_ABOVE)
             view.viewer.fit_to_view()
             view.viewer.canvas.overlays.axes.visible = True
 
@@ -192,6 +212,9 @@ class CrackLayers(QObject):
             self.view.layers.remove(OUTLINE)
             self.view.viewer.canvas.overlays.axes.visible = False
             self.view.viewer.dims.ndisplay = 2
+            if len(self._order_in_2d) == self.view.viewer.dims.ndim:
+                self.view.viewer.dims.order = self._order_in_2d
+            self._order_in_2d = ()
         for layer in hidden:
             layer.visible = True
 
@@ -211,12 +234,6 @@ def _coarser(fine: Raster, factor: int) -> Raster:
 
 def _last_cracked(stages: Sequence[Cracks]) -> int:
     return max(index for index, stage in enumerate(stages) if stage)
-
-
-def _from_above(dims: Dims) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """Return the directions of view and of up, in the order of the axes on view. z runs down."""
-    order = [axis - dims.ndim for axis in dims.displayed]
-    return tuple(np.array([0.45, -0.78, -0.43])[order]), tuple(np.array([-1.0, 0, 0])[order])
 
 
 def _style(stages: Sequence[Cracks], name: str) -> dict[str, Any]:

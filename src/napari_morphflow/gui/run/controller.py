@@ -110,7 +110,7 @@ class Controller(QObject):
 
         at_hand = [scan.volume() for scan in scans_in(self.view.viewer) if scan.is_volume]
         self._start(
-            lambda _: _open_with(path, in_part, at_hand),
+            lambda _: _with_tables(_open_with(path, in_part, at_hand)),
             lambda run: self._on_opened(run, path),
             finished_part_if_wanted,
         )
@@ -166,7 +166,8 @@ class Controller(QObject):
                 view.cracks, note = searched
                 self.said.emit(f"Found the cracks again. {note}")
 
-        self._start(lambda _: search_again(stages, earlier, earlier[0].sensitivity), found)
+        sensitivity, scheduler = earlier[0].sensitivity, view.scheduler
+        self._start(lambda _: search_again(stages, earlier, sensitivity, scheduler), found)
 
     def show(self, stages: Sequence[Result], axis: int) -> None:
         """Show results that a script has computed, in slices along `axis`."""
@@ -299,6 +300,13 @@ def _open_with(path: Path, in_part: bool, at_hand: list[Volume]) -> SavedRun:
     if not all(scans) and len(set(shape)) == 1 and shape[0] <= _LARGEST_SAMPLE:
         scans = scans_among(path, [*at_hand, *sample_series(shape[0]).scans], in_part)
     return open_run(path, scans=scans, partial=in_part) if any(scans) else run
+
+
+def _with_tables(run: SavedRun) -> SavedRun:
+    """Have the cracks make their tables, which they keep. That is too slow for the main thread."""
+    for cracks in run.cracks or ():
+        _ = cracks.table, cracks.rejected
+    return run
 
 
 def _with_voxel_size(result: Result, size: VoxelSize | None) -> Result:

@@ -75,6 +75,8 @@ class RunDock(Dock):
         self.setup.picker.stages.renamed.connect(self._pass_on_names)
         controller.measured.connect(self._pass_on_names)
         self.setup.regions.changed.connect(self._pass_on_regions)
+        self.setup.scheduler.setText(self.view.scheduler or "")
+        self.setup.scheduler.textChanged.connect(self._pass_on_scheduler)
         if self.view.stages:  # The dock was closed, and is opened again.
             self.setup.restore(self.view)
         self._enable()
@@ -137,6 +139,9 @@ class RunDock(Dock):
         if self._shows_reference():
             self.view.state["regions"] = to_records(self.setup.regions.drawn)
             self.view.marks_changed.emit()
+
+    def _pass_on_scheduler(self) -> None:
+        self.view.scheduler = self.setup.machine().scheduler
 
     def _refine(self, boxes: list[Box] | None) -> None:
         self.controller.refine(boxes, self.setup.machine())

@@ -73,7 +73,7 @@ def refine_on(
         # The cracks of a refined run are only those inside its boxes.
         known = cracks if stages[0].refined is None else None
         with phase(0, searching):
-            boxes = boxes_around(known or track_cracks(previews))
+            boxes = boxes_around(known or track_cracks(previews, scheduler=machine.scheduler))
     if not boxes:
         raise ValueError("No crack was found to refine around. Draw a box, or run at Full.")
     compiling.compiler.finish()

@@ -86,9 +86,10 @@ class StageReport(QWidget):
         stage, gauge = self._view.stages[self._view.stage], self._controller.maps.choice.gauge
         self.noise.say("Measuring the noise floor…")
         known = self._view.cracks and self._view.cracks[self._view.stage]
+        scheduler = self._view.scheduler
 
         def measure(_: object) -> tuple[str, str]:
-            cracks = known if isinstance(known, Cracks) else find_cracks(stage)
+            cracks = known if isinstance(known, Cracks) else find_cracks(stage, scheduler=scheduler)
             cause = "has cracked" if len(cracks) else "is under load" if stage.load else ""
             return stage.noise_floor(gauge=gauge).summary, cause
 

@@ -1,12 +1,14 @@
 """Layers that are updated in place."""
 
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
 
 import numpy as np
 from napari.components import ViewerModel
 from napari.layers import Image, Layer, Points, Shapes, Surface, Vectors
+from napari.utils.events import EventEmitter
 from napari.utils.notifications import show_info
 
 from napari_morphflow.gui.view.levels import is_large
@@ -44,6 +46,18 @@ def slice_axis(viewer: ViewerModel) -> int | None:
     return axis if axis >= 0 else None
 
 
+def before_napari(event: EventEmitter, method: Callable[[], None]) -> None:
+    """Have an event call a method before napari acts on it, for as long as its owner lives."""
+    reference = weakref.WeakMethod(method)
+
+    def call() -> None:
+        if (alive := reference()) is not None:
+            alive()
+
+    call.__module__ = "napari.plugins"  # At any position, napari calls its own modules first.
+    event.connect(call, position="first")
+
+
 class LayerSet:
     """Layers under keys. The user may rename or delete any of them at any time."""
 
@@ -54,7 +68,8 @@ class LayerSet:
         self._layers: dict[str, Layer] = {}
         self._asked: dict[str, dict[str, Any]] = {}
         self._flat: list[Layer] = []  # hidden for the 3D view
-        viewer.dims.events.ndisplay.connect(self._hide_what_has_no_3d, position="first")
+        before_napari(viewer.dims.events.ndisplay, self._hide_what_has_no_3d)
+        viewer.dims.events.ndisplay.connect(self._show_again_in_2d)
         viewer.layers.events.removing.connect(self._make_canvas_current)
 
     @property
@@ -113,8 +128,6 @@ class LayerSet:
     def _hide_what_has_no_3d(self) -> None:
         """Hide outlines of labels, which become a solid block, and volumes that are too large."""
         if self._viewer.dims.ndisplay == 2:
-            while self._flat:
-                self._flat.pop().visible = True
             return
         for layer in self._layers.values():
             if layer.visible and (getattr(layer, "contour", 0) or _is_too_large_for_3d(layer.data)):
@@ -122,6 +135,10 @@ class LayerSet:
                 self._flat.append(layer)
                 if not getattr(layer, "contour", 0):
                     show_info(f"{layer.name} is too large for 3D. Choose a coarser resolution.")
+
+    def _show_again_in_2d(self) -> None:
+        while self._flat and self._viewer.dims.ndisplay == 2:
+            self._flat.pop().visible = True
 
     def _make_canvas_current(self) -> None:
         """napari runs waiting OpenGL commands when a layer goes, in whichever context is current.

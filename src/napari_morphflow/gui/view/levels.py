@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from napari_morphflow.core.blocks import Array, Box, Shape, grid_shape
-from napari_morphflow.core.lazy import lazy_array
+from napari_morphflow.core.lazy import lazy_array, remembering
 from napari_morphflow.pipeline.result import Result, warped_at
 from napari_morphflow.pipeline.saved.run import saved_levels
 
@@ -28,7 +28,8 @@ def factors_for(shape: Shape) -> list[int]:
 
 def one_or_all(levels: list[Array]) -> Array:
     """Return the data of a layer, which is multiscale if it is a list."""
-    return levels if len(levels) > 1 else levels[0]
+    # With every slice, napari asks for the coarsest level's once more, for the layer's thumbnail.
+    return [*levels[:-1], remembering(levels[-1])] if len(levels) > 1 else levels[0]
 
 
 def saved_stages(stages: Sequence[Result]) -> list[Sequence[Result]]:
@@ -48,7 +49,10 @@ def thinned(volume: Array, factor: int) -> Array:
         return np.asarray(volume[tuple(picked)])
 
     shape = grid_shape(volume.shape, factor)
-    return volume if factor == 1 else lazy_array(compute, shape, volume.dtype)
+    if factor == 1 and not is_large(shape):
+        return volume
+    # In pieces, a slice across a large file is read on all cores, and through smaller buffers.
+    return lazy_array(compute, shape, volume.dtype)
 
 
 def warped_scan(stage: Result, factor: int) -> Array:

@@ -65,8 +65,11 @@ class Display:
     raw: bool
     has_stage_axis: bool
 
-    def plans(self) -> dict[str, LayerPlan | None]:
-        """Return each layer by its key, from the bottom up. None is a layer that is not shown."""
+    def plans(self, in_3d: int | None = None) -> dict[str, LayerPlan | None]:
+        """Return each layer by its key, from the bottom up. None is a layer that is not shown.
+
+        `in_3d` is a position of the stage slider, at which the coarsest levels are computed now.
+        """
         plans = {
             "scan": self._scans(),
             "map": self._map(),
@@ -78,6 +81,10 @@ class Display:
                 # napari slices in the main thread, which must not be the one to compile kernels.
                 data = plan.data[0] if isinstance(plan.data, list) else plan.data
                 np.asarray(data[tuple(slice(size // 2, size // 2 + 1) for size in data.shape)])
+                if in_3d is not None and isinstance(plan.data, list):
+                    stage = max(in_3d - plan.first_stage, 0)
+                    coarsest = plan.data[-1]  # It remembers its blocks.
+                    np.asarray(coarsest[stage : stage + 1] if self.has_stage_axis else coarsest)
         return plans
 
     def sources(self) -> Sequence[Result]:

@@ -4,12 +4,13 @@ from dataclasses import asdict, replace
 from typing import Any
 
 from napari.components import LayerList
-from napari.layers import Image, Layer, Points, Shapes
+from napari.layers import Image, Labels, Layer, Points, Shapes
+from napari.utils.notifications import show_info
 from qtpy.compat import isalive
 from qtpy.QtCore import QObject, Signal
 from qtpy.QtWidgets import QWidget
 
-from napari_morphflow.gui.view.layers import show_colour_bar
+from napari_morphflow.gui.view.layers import before_napari, show_colour_bar
 from napari_morphflow.gui.view.map_data import Display, LayerPlan, MapChoice, choice_of
 from napari_morphflow.gui.view.run_view import METADATA_KEY, RunView
 from napari_morphflow.gui.worker import Job
@@ -28,7 +29,11 @@ class MapLayers(QObject):
         self.job = Job(dock)
         self._reveal = False
         self._behind = False
+        self._awaited: list[Layer] = []  # hidden until their volumes are computed
         self.job.succeeded.connect(self._draw)
+        self.job.failed.connect(self._show_awaited)
+        self.job.cancelled.connect(self._show_awaited)
+        before_napari(view.viewer.dims.events.ndisplay, self._on_ndisplay)
         view.changed.connect(self.refresh)
         view.partial_changed.connect(self._catch_up)
 
@@ -49,7 +54,9 @@ class MapLayers(QObject):
             stages.append(view.partial)
         display = Display(stages, choice, view.raw, view.has_stage_axis)
         self._behind = False
-        self.job.start(lambda _: display.plans() if stages else dict.fromkeys(_KEYS))
+        in_3d = view.viewer.dims.ndisplay == 3 and (self._awaited or self._shown_with_levels())
+        position = view.position if in_3d else None
+        self.job.start(lambda _: display.plans(position) if stages else dict.fromkeys(_KEYS))
 
     def keep(self) -> None:
         """Copy the map on view into a layer of its own, which later choices leave alone."""
@@ -60,6 +67,26 @@ class MapLayers(QObject):
             kept = Layer.create(data, options, kind)
             layers.insert(layers.index(layer), kept)
             show_colour_bar(kept)
+
+    def _shown_with_levels(self) -> list[Layer]:
+        layers = map(self.view.layers.get, _KEYS)
+        return [x for x in layers if isinstance(x, Image) and x.multiscale and x.visible]
+
+    def _on_ndisplay(self) -> None:
+        """In 3D, napari would compute the coarsest levels whole while its window stands still."""
+        if not isalive(self) or self.job.signalsBlocked():  # The dock is closed.
+            return
+        if self.view.viewer.dims.ndisplay == 3 and (layers := self._shown_with_levels()):
+            for layer in layers:
+                layer.visible = False
+            self._awaited += layers
+            show_info("Computing the volumes for the 3D view…")
+        if self._awaited:
+            self.refresh()
+
+    def _show_awaited(self) -> None:
+        while self._awaited:
+            self._awaited.pop().visible = True
 
     def _catch_up(self) -> None:
         # Starting afresh for each of several quick fields would show none of them.
@@ -84,16 +111,26 @@ class MapLayers(QObject):
             if key == "map":
                 if is_new:
                     show_colour_bar(layer)
+                    _put_below_labels(layer, view)
                 if self._reveal and not layer.visible:
                     layer.visible = True
                 self._reveal = False
             if is_new and key == "scan":
                 _sink(layer, view.viewer.layers)
+        self._show_awaited()
         if not isalive(self):
             return
         self.drawn.emit()
         if self._behind:
             self.refresh()
+
+
+def _put_below_labels(layer: Layer, view: RunView) -> None:
+    """The cracks of an opened run are there before its map, which would cover them."""
+    layers = view.viewer.layers
+    own = (i for i, x in enumerate(layers) if isinstance(x, Labels) and x in view.layers)
+    if (place := next(own, len(layers))) < layers.index(layer):
+        layers.move(layers.index(layer), place)
 
 
 def _sink(scan: Layer, layers: LayerList) -> None:

@@ -45,6 +45,7 @@ class RunView(QObject):
         outdated_cracks: Those from before the stages changed, until a new search has taken over
             their rejections.
         path: Where the run was last saved or opened.
+        scheduler: The address of the Dask scheduler that the Run dock names, if any.
         layers: The layers of the run, each under a key.
     """
 
@@ -68,6 +69,7 @@ class RunView(QObject):
         self.kept: list[KeptRun] = []
         self.outdated_cracks: list[Cracks] = []
         self.path: Path | None = None
+        self.scheduler: str | None = None
         self._saved: tuple[Any, ...] = ()
         self._cracks: list[Cracks] | None = None
         self._raw = False
