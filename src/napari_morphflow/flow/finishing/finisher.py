@@ -102,7 +102,8 @@ class Finisher:
     @property
     def scaled_pair(self) -> ScanPair:
         """The pair, with the noise that the data term counts its residuals in."""
-        return replace(self.pair, noise=self.calibration.noise)
+        noise = self.calibration.noise
+        return self.pair if self.pair.noise == noise else replace(self.pair, noise=noise)
 
     @property
     def least_jump(self) -> float:
@@ -208,7 +209,7 @@ class Finisher:
         `solve_voxels` solves for single voxels wherever the field jumps. Elsewhere they would
         add only noise to the cells of two voxels.
         """
-        wanted = box.sampled(step)
+        wanted, pair = box.sampled(step), self.scaled_pair
         field, mask = np.empty((3, *wanted.shape), np.float32), np.empty(wanted.shape, bool)
 
         def sample(block: Box) -> None:
@@ -223,7 +224,7 @@ class Finisher:
             if not cores:
                 return
             reach = _VOXEL_HALO + math.ceil(self.pair.sheet_reach) + 4
-            local = replace(self, sheets=self.sheets.within(block.grown(reach)))
+            local = replace(self, pair=pair, sheets=self.sheets.within(block.grown(reach)))
             for core in cores:
                 near = around.crop(core.grown(_VOXEL_HALO))
                 shape = node_shape(near.box, 1)

@@ -47,8 +47,9 @@ _FORCED_PLAN = (
     "To fit the memory limit, the specimen's outline, the greys and the large motion were found "
     "on coarser copies of the scans. Check the field at the surface, or allow more memory."
 )
-# Of the time, for the progress bar: what it takes to come from one step to the next.
-_SHARES = {8: 2.0, 4: 2.8, 2: 2.5, 1: 1.0}
+# Of the time, for the progress bar: what each part takes, and what it takes to reach each step.
+_OUTSET, _EIGHTH, _SHEETS, _QUARTER, _HALF, _FULL = 1.2, 0.8, 0.5, 2.3, 2.5, 1.0
+_SHARES = {8: _OUTSET + _EIGHTH, 4: _SHEETS + _QUARTER, 2: _HALF, 1: _FULL}
 
 
 def solve_stage(
@@ -161,7 +162,7 @@ class _Stage:
 
     def with_finishing(self, arrays: list[Array], start: Result | None) -> Result:
         passes = self.passes
-        with self.part(1.2):
+        with self.part(_OUTSET):
             outset = set_out(arrays, self.parameters, start, self.reference.voxel_size, passes)
         grid, air = outset.grid, outset.air
         self._note_greys(outset.pair)
@@ -170,16 +171,16 @@ class _Stage:
         self.warnings += judge_match(finisher.calibration, refuse=True)
         del outset
 
-        with self.part(0.8, "Resolution 1/8"):
+        with self.part(_EIGHTH, "Resolution 1/8"):
             grid = self._solve("first", finisher, grid, (COARSEST_CELL,), air, None)
         if self.step < COARSEST_CELL:
-            with self.part(0.5, "Looking for dark sheets"):
+            with self.part(_SHEETS, "Looking for dark sheets"):
                 finisher, thinnest = self._with_sheets(finisher.recalibrated(grid), grid, air)
-            with self.part(2.3, "Resolution 1/4"):
+            with self.part(_QUARTER, "Resolution 1/4"):
                 # One round on cells of 8 is enough for a preview, but not for the slope.
                 grid = self._solve("second", finisher, grid, (COARSEST_CELL, 4), air, thinnest)
         if self.step < 4 and not passes.plan.tile:
-            with self.part(_SHARES[2], "Resolution 1/2"):
+            with self.part(_HALF, "Resolution 1/2"):
                 grid = finisher.relax(grid, 2)
             self._announce_grid(finisher, grid)
         self.warnings += judge_warp(finisher.pair, grid)
