@@ -36,6 +36,18 @@ def test_one_crack_has_its_place_area_opening_and_sliding(crack):
     assert abs(np.dot(row.normal, crack.normal)) / np.linalg.norm(crack.normal) > 0.99
 
 
+@pytest.mark.parametrize("opening", [0.3, 1.5])
+def test_a_crack_that_is_open_in_the_reference_is_seen_to_close(opening):
+    crack = Crack(opening=opening, normal=(1, 0.3, -0.2))
+    pair = make_pair(64, seed=21, cracks=[crack], shift=(3.3, -1.2, 0.4), noise=0.01)
+    result = mf.estimate(pair.deformed, pair.reference)
+    (row,) = mf.find_cracks(result).table
+    assert row.mean_opening == pytest.approx(-opening, abs=0.08)
+    assert row.area == pytest.approx(((pair.distance < 0.5) & pair.mask).sum(), rel=0.12)
+    sheets = result.diagnosis.sheets
+    assert np.isnan(sheets.opening[sheets.width < 0]).mean() > 0.95  # not the scanner's
+
+
 def test_parallel_cracks_eight_voxels_apart_stay_two():
     pair, cracks = found_in(Crack(opening=1.2, offset=4), Crack(opening=0.6, offset=-4), size=96)
     assert len(cracks) == 2
@@ -62,9 +74,11 @@ def test_a_preview_finds_a_hairline(end_level):
     assert covered[(pair.distance < 0.5) & pair.mask].mean() > 0.95
 
 
-def test_the_main_crack_of_the_real_pair_is_one_surface(real_data):
+@pytest.mark.parametrize("order", [1, -1], ids=["opening", "closing"])
+def test_the_main_crack_of_the_real_pair_is_one_surface(real_data, order):
     scans = [mf.read_volume(real_data / "sandstone" / f"{n}.tif") for n in ("intact", "cracked")]
-    cracks = mf.find_cracks(mf.estimate(*scans))
+    cracks = mf.find_cracks(mf.estimate(*scans[::order]))
+    assert cracks.table[0].mean_opening == pytest.approx(175 * order, abs=10)  # µm
     areas = [row.area for row in cracks.table]
     assert len(areas) <= 3
     assert areas[0] > 0.9 * sum(areas)

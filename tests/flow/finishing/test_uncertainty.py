@@ -23,14 +23,15 @@ def test_boxes_hold_the_sums_of_their_known_voxels():
     b = a + rng.normal(0, 1, a.shape).astype(np.float32)
     b[5, 6, 7] = np.nan
     sums = np.zeros((10, 2, 2, 2), np.float32)
-    _sum_boxes(a, b, 12, noise, sums)
+    _sum_boxes(a, b, 12, noise, 7.0, sums)
 
     p, q = (np.array(np.gradient(image / noise))[inner] for image in (a, b))
     r, steep = (a - b)[inner] / noise, (p**2).sum(axis=0)
     w = 1 / (1 + EDGE_ERROR**2 * steep)
     size = (r**2 + ((p - q) ** 2).sum(axis=0)) * w / OUTLIER**2
     i, j = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
-    terms = w * [*(p[i] * q[j] + p[j] * q[i]) / 2, *(p + q) / 2 * r / (1 + size**2), steep]
+    own = np.minimum(steep, (q**2).sum(axis=0) + 7)
+    terms = w * [*(p[i] * q[j] + p[j] * q[i]) / 2, *(p + q) / 2 * r / (1 + size**2), own]
     terms = np.pad(np.where(np.isnan(size), 0, terms), [(0, 0), (0, 4), (0, 0), (0, 4)])
     expected = terms.reshape(10, 2, 8, 2, 8, 2, 8).sum(axis=(2, 4, 6))
     np.testing.assert_allclose(sums, expected, rtol=1e-4, atol=0.01)

@@ -1,7 +1,8 @@
 """Dark sheets that belong to the scanner: a ring, or the edge of a shadow.
 
 A pattern A that stays in place leaves the residual A(x) - A(x + u). The reference alone shows the
-same difference then, and shows none at a new crack.
+same difference then, and shows none at a new crack. A crack that closes is part of the reference,
+so a bright sheet is judged by the deformed scan alone.
 """
 
 import numpy as np
@@ -26,7 +27,7 @@ _ACROSS_CIRCLE = 0.35  # the sine by which a noisy normal may tilt along a circl
 def still_signs(pair: ScanPair, grid: Grid, sheets: DarkSheets) -> np.ndarray:
     """Return three rows of greys, with a column for each point.
 
-    They are the darkness that a pattern in the reference would leave, the darkness that is seen,
+    They are the darkness that a pattern that stays in place would leave, the darkness that is seen,
     and the reference's step across the sheet.
     """
     here = sheets.position + _FLANK * np.array([-1, 0, 1])[:, None, None] * sheets.normal
@@ -40,8 +41,9 @@ def still_signs(pair: ScanPair, grid: Grid, sheets: DarkSheets) -> np.ndarray:
         return ((greys[0] + greys[2]) / 2 - greys[1]) * np.sign(sheets.width)
 
     own, gain = profile(pair.reference, here), float(np.median(pair.greys[0]))
-    expected = darkness(profile(pair.reference, there) - own)
-    seen = darkness(gain * profile(pair.deformed, there) - own)
+    warped = gain * profile(pair.deformed, there)
+    patterns = profile(pair.reference, there) - own, warped - gain * profile(pair.deformed, here)
+    expected, seen = darkness(np.where(sheets.width > 0, *patterns)), darkness(warped - own)
     side = np.sign(sheets.normal[np.arange(len(seen)), sheets.axis])
     return np.array([expected, seen, (own[2] - own[0]) * side])
 

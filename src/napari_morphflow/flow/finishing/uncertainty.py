@@ -14,6 +14,7 @@ from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.lanes import WIDTH, counting, load, store, where_less
 from napari_morphflow.core.parallel import each, inlined, kernel
 from napari_morphflow.core.sheets import SHEET_STEP, DarkSheets
+from napari_morphflow.flow.finishing.calibration import Calibration
 from napari_morphflow.flow.finishing.data_term import EDGE_ERROR, OUTLIER, blocks_of
 from napari_morphflow.flow.finishing.grid import Grid, differences
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
@@ -36,11 +37,13 @@ _LEAST_STIFFNESS = 1e-3  # an eigenvalue of the tensor that stands for no textur
 _UNKNOWN = 2.0  # voxels: the error where there is no texture or no match
 
 
-def box_errors(pair: ScanPair, grid: Grid, sheets: DarkSheets, graininess: float) -> np.ndarray:
+def box_errors(
+    pair: ScanPair, grid: Grid, sheets: DarkSheets, calibration: Calibration
+) -> np.ndarray:
     """Return three maps of the grid's boxes, none of which depends on what lies far away.
 
     They are the square error in voxels² if the scans match, the correlation of their gradients, and
-    whether the box has any voxel to go by. `graininess` is that of `Calibration`.
+    whether the box has any voxel to go by.
     """
     whole, edge = grid.box.sampled(pair.step), BOX * pair.step
     sums = np.zeros((_CHANNELS, *whole.sampled(BOX).shape), np.float32)
@@ -50,7 +53,7 @@ def box_errors(pair: ScanPair, grid: Grid, sheets: DarkSheets, graininess: float
         if pair.specimen.touches(full.sampled(4).grown(1), 4):
             first, second = pair.compare(grid, box)
             part = np.empty((_CHANNELS, *box.sampled(BOX).shape), np.float32)
-            _sum_boxes(first, second, box.shape[2], pair.noise, part)
+            _sum_boxes(first, second, box.shape[2], pair.noise, 3 * calibration.sharpness**2, part)
             sums[:, *box.within(whole).sampled(BOX).slices] = part
 
     each(add, blocks_of(whole, BOX), reporting=True)
@@ -62,7 +65,7 @@ def box_errors(pair: ScanPair, grid: Grid, sheets: DarkSheets, graininess: float
         near = np.clip(near, 0, np.subtract(opened.shape, 1))
         sums[_FORCE][:, *near.astype(int).T] = 0
         np.add.at(opened, tuple(near.astype(int).T), np.minimum(np.abs(cracks.width), 1) / 2)
-    square = _square_error(sums, graininess) * pair.step**2
+    square = _square_error(sums, calibration.graininess) * pair.step**2
     centre = (edge - pair.step) / 2
     bend = resample(_curvature(grid), centre / grid.cell, edge / grid.cell, square.shape)
     square += (_BESIDE_CRACK * opened * (SHEET_STEP / edge) ** 2) ** 2
@@ -135,7 +138,7 @@ def _add_three(sums: np.ndarray, channel: int, size: Any, a: Any, b: Any, c: Any
 
 @inlined
 def _add_voxels(
-    a: np.ndarray, b: np.ndarray, i: int, count: int, noise: float, sums: np.ndarray, at: int
+    a: np.ndarray, b: np.ndarray, i: int, count: int, noise: float, usual: float, sums: Any, at: int
 ) -> None:
     """Add the terms of up to WIDTH voxels, from the flat index `i` on, to channels from `at`."""
     line, plane = b.shape[2], b.shape[1] * b.shape[2]
@@ -156,15 +159,20 @@ def _add_voxels(
     zy, zx, yx = az * by + ay * bz, az * bx + ax * bz, ay * bx + ax * by
     _add_three(sums, at + 3, size, h * zy, h * zx, h * yx)
     _add_three(sums, at + 6, size, pull * (az + bz), pull * (ay + by), pull * (ax + bx))
-    own = (at + _OWN) * WIDTH
+    own, most = (at + _OWN) * WIDTH, bz * bz + by * by + bx * bx + usual
+    steep = where_less(steep, most, steep, most)
     store(sums, own, load(sums, own) + where_less(size, np.inf, w * steep, 0.0))
 
 
 @kernel
-def _sum_boxes(a: np.ndarray, b: np.ndarray, columns: int, noise: float, out: np.ndarray) -> None:
+def _sum_boxes(
+    a: np.ndarray, b: np.ndarray, columns: int, noise: float, usual: float, out: np.ndarray
+) -> None:
     """Sum the voxels inside the rim into boxes, with the weights of the data term.
 
-    The tensor is the product of the two scans' gradients, from which their noise drops out.
+    The tensor is the product of the two scans' gradients, from which their noise drops out. The
+    reference's |g|² counts only up to the other scan's plus the `usual` one: else the faces of a
+    crack that has closed would outweigh all that matches beside it.
     """
     depth, rows, line = b.shape
     sums = np.empty((out.shape[3], _CHANNELS, WIDTH), np.float32)
@@ -174,6 +182,6 @@ def _sum_boxes(a: np.ndarray, b: np.ndarray, columns: int, noise: float, out: np
             for y in range(j * BOX + 1, min((j + 1) * BOX + 1, rows - 1)):
                 for i in range(len(sums)):
                     first = (z * rows + y) * line + i * BOX + 1
-                    _add_voxels(a, b, first, columns - i * BOX, noise, sums, i * _CHANNELS)
+                    _add_voxels(a, b, first, columns - i * BOX, noise, usual, sums, i * _CHANNELS)
         for i, channel in np.ndindex(len(sums), _CHANNELS):
             out[channel, k, j, i] = sums[i, channel].sum()

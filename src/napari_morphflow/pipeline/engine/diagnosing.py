@@ -34,7 +34,7 @@ def _local_maps(finisher: Finisher, box: Box, grid: Grid) -> np.ndarray:
     if box != finisher.domain:
         finisher = finisher.in_memory(near, near.box) or finisher
     pair = finisher.scaled_pair
-    errors = box_errors(pair, near, finisher.sheets, finisher.calibration.graininess)
+    errors = box_errors(pair, near, finisher.sheets, finisher.calibration)
     maps = np.zeros((4, *box.sampled(edge).shape), np.float32)
     maps[:3] = errors[:, *box.within(near.box).sampled(edge).slices]
     if grid.cell == BAND_CELL:
