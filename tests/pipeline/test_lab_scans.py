@@ -119,12 +119,14 @@ def test_greys_that_fall_off_toward_the_surface_are_no_strain(gain):
     assert abs(np.asarray(result.strain("volumetric"))[inner].mean()) < 0.001
 
 
-@pytest.mark.parametrize("fault", ["no texture", "no match"])
+@pytest.mark.parametrize("fault", ["no texture", "no match", "fallen out"])
 def test_the_uncertainty_is_large_where_nothing_can_be_measured(fault):
     pair, part = make_pair(80, seed=4, shift=(1, 0.5, 0)), np.s_[24:60, 24:60, 24:60]
     scans = [mf.Volume(scan.copy(), (10, 10, 10)) for scan in (pair.reference, pair.deformed)]
     if fault == "no match":
         scans[1].data[part] = make_pair(80, seed=9).deformed[part]
+    elif fault == "fallen out":
+        scans[1].data[part] = np.random.default_rng(0).normal(6000, 960, (36,) * 3)
     else:
         for seed, scan in enumerate(scans):
             scan.data[part] = np.random.default_rng(seed).normal(30_000, 960, (36,) * 3)

@@ -23,6 +23,7 @@ _WINDOW_SAMPLES = 500  # over which a window averages; a smaller change than tha
 # The prior that a window has not moved, against the mean evidence. Without it the surface, which
 # tells the gain best, would count for nothing; at 1, the greys begin to hide a dilation.
 _MOTION_PRIOR = 0.2
+_GROSS = 3.0  # quartile ranges: Tukey's fence for values that are far out
 _OUTLIER = 2.5  # a residual of this many standard deviations has half the weight
 # Priors toward the next coarser scale, against the mean evidence of a window. Stronger ones follow
 # shading less closely; weaker ones follow noise and cracks. Gain is the less well determined.
@@ -31,15 +32,27 @@ _OFFSET_PRIOR, _GAIN_PRIOR = 0.3, 20.0
 
 def overall_match(reference: np.ndarray, warped: np.ndarray) -> tuple[float, float]:
     """Return the one gain and offset that match the quantiles of two aligned images."""
-    samples = thinned(reference, warped), thinned(warped, reference)
-    if samples[0].size < 8:
+    first, second = thinned(reference, warped), thinned(warped, reference)
+    if first.size < 8:
         return 1.0, 0.0
-    first, second = (quantiles(sample, 0.1, 0.5, 0.9) for sample in samples)
+    # Where material has fallen out, the lowest greys are those of the hole. Quartiles bear more.
+    gain, offset, quartile_range = _quantile_match(first, second, 0.25)
+    alike = np.abs(first - gain * second - offset) <= _GROSS * quartile_range
+    if alike.mean() > 0.5:
+        first, second = first[alike], second[alike]
+    return _quantile_match(first, second, 0.1)[:2]
+
+
+def _quantile_match(
+    reference: np.ndarray, warped: np.ndarray, tail: float
+) -> tuple[float, float, float]:
+    """Return the gain, the offset, and the reference's range without `tail` at either end."""
+    first, second = (quantiles(sample, tail, 0.5, 1 - tail) for sample in (reference, warped))
     ranges = first[2] - first[0], second[2] - second[0]
     if min(ranges) <= 0:
-        ranges = samples[0].std(), samples[1].std()
+        ranges = reference.std(), warped.std()
     gain = ranges[0] / ranges[1] if min(ranges) > 0 else 1.0
-    return float(gain), float(first[1] - gain * second[1])
+    return float(gain), float(first[1] - gain * second[1]), float(ranges[0])
 
 
 def match_greys(
