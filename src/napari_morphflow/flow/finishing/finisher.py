@@ -189,10 +189,12 @@ class Finisher:
         """Read what solving a tile on `grid` needs, or return None if it holds only air."""
         if not self.pair.specimen.touches(tile.sampled(2).grown(1), 2):
             return None
-        near = np.isin(self.sheets.number, self.sheets.within(grid.box.grown(HALOS[4])).number)
-        return replace(
-            self, pair=self.pair.window(grid.box, grid.field), sheets=self.sheets.selected(near)
-        )
+        sheets, box = self.sheets, grid.box.grown(HALOS[4])
+        near = ((sheets.position >= box.start) & (sheets.position < box.stop)).all(axis=1)
+        # A small crack is opened as a whole.
+        near |= (sheets.opening > 0) & np.isin(sheets.number, sheets.number[near])
+        pair = self.pair.window(grid.box, grid.field)
+        return replace(self, pair=pair, sheets=sheets.selected(near))
 
     def finish(self, grid: Grid, cell: int, box: Box, step: int) -> tuple[np.ndarray, np.ndarray]:
         """Solve on cells from `cell` down to `step`, and return what `samples` returns."""

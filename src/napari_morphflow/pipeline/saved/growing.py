@@ -232,7 +232,7 @@ class GrowingRun:
             grid = grid_shape(grid, 2)
             stage += field_bytes(grid)
         stages = len(self._scans) - 1 - len(self.finished)
-        # Scratch holds the uncompressed tiles of the stage under way, and its checkpoints.
+        # Scratch holds the checkpoints of the stage under way, and its tiles, at worst in full.
         if (voxels := math.prod(self._shape)) > LARGEST_UNTILED:
             tiles += int(voxels * (_CHECKPOINTS if step < 8 else _CHECKPOINTS / 2))
         needed = stages * stage + tiles if stages else 0
