@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_morphflow.core.blocks import Box, Shape
-from napari_morphflow.core.lanes import WIDTH, counting, load, splat, store, where_less
-from napari_morphflow.core.parallel import kernel
+from napari_morphflow.core.lanes import WIDTH, counting, lane, load, splat, store, where_less
+from napari_morphflow.core.parallel import inlined, kernel
 
 SUPPORT = 3  # voxels that a warp needs beyond the positions that it samples
 EVERYWHERE = np.empty((0, 0, 0), bool)  # To a kernel, a mask without values leaves nothing out.
@@ -81,33 +81,28 @@ def _along_x(
     return out
 
 
-@kernel
-def _extremes(rows: np.ndarray) -> np.ndarray:
-    """Return the lowest and highest value of each channel, in vectors. NaN is left out."""
-    length = rows[0].size
-    out = np.empty((2, len(rows), WIDTH), np.float32)
-    for c in range(len(rows)):
-        least, most = splat(np.inf), splat(-np.inf)
-        for i in range(c * length, (c + 1) * length, WIDTH):
-            value = load(rows, i)
-            least, most = (
-                where_less(value, least, value, least),
-                where_less(most, value, value, most),
-            )
-        store(out, c * WIDTH, least)
-        store(out, (len(rows) + c) * WIDTH, most)
-    return out
+@inlined
+def _extremes(rows: np.ndarray, channel: int) -> tuple[float, float]:
+    """Return the lowest and the highest value of a channel. NaN is left out."""
+    length, least, most = rows.size // len(rows), splat(np.inf), splat(-np.inf)
+    for i in range(channel * length, (channel + 1) * length, WIDTH):
+        value = load(rows, i)
+        least = where_less(value, least, value, least)
+        most = where_less(most, value, value, most)
+    low, high = np.inf, -np.inf
+    for i in range(WIDTH):
+        low, high = min(low, lane(least, i)), max(high, lane(most, i))
+    return low, high
 
 
 @kernel
 def _reached(motion: np.ndarray, box: Box, limits: Box) -> tuple[Shape, Shape]:
-    least, most = _extremes(motion)
     ends = np.empty((2, 3), np.intp)
     for axis in range(3):
+        least, most = _extremes(motion, axis)
         low, high = float(limits.start[axis]), float(limits.stop[axis])
-        start = box.start[axis] + np.floor(least[axis].min()) - SUPPORT
-        stop = box.stop[axis] + np.ceil(most[axis].max()) + SUPPORT
-        ends[0, axis], ends[1, axis] = min(max(start, low), high), min(max(stop, low), high)
+        ends[0, axis] = min(max(box.start[axis] + np.floor(least) - SUPPORT, low), high)
+        ends[1, axis] = min(max(box.stop[axis] + np.ceil(most) + SUPPORT, low), high)
     return (ends[0, 0], ends[0, 1], ends[0, 2]), (ends[1, 0], ends[1, 1], ends[1, 2])
 
 

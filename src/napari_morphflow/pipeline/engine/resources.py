@@ -37,12 +37,14 @@ class Resources:
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
-        self.budget()
+        self._limit()
 
     def budget(self) -> float:
-        free = available_memory()
+        return float(_USABLE * min(self._limit(), available_memory()))
+
+    def _limit(self) -> float:
         if self.memory_limit is None:
-            return float(_USABLE * free)
+            return math.inf
         try:
             limit = parse_bytes(self.memory_limit)
         except (ValueError, TypeError, AttributeError, OverflowError):
@@ -51,7 +53,7 @@ class Resources:
             raise ValueError(
                 f'The memory limit is {self.memory_limit!r}. Give bytes, or text such as "4GB".'
             )
-        return float(_USABLE * min(limit, free))
+        return float(limit)
 
 
 @dataclass(frozen=True)

@@ -71,11 +71,12 @@ def solve_stage(
     if mask is not None:
         check_mask(mask.data, shape)
     plan = plan_for(shape, parameters, resources, target is not None)
-    plan = kept_plan(plan, target, resources.budget())
+    budget = resources.budget()
+    plan = kept_plan(plan, target, budget)
     with connected(resources.scheduler) as client:
         ensure_compiled()
         arrays = [reference.data, deformed.data, mask and mask.data]
-        passes, spare = Passes(plan, target, client), resources.budget() - plan.peak
+        passes, spare = Passes(plan, target, client), budget - plan.peak
         stage = _Stage(reference, deformed, parameters, passes, spare, on_result)
         if not parameters.finishing:
             return stage.by_pyramid_alone(arrays, start)
