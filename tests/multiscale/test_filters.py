@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy import ndimage as ndi
 
-from napari_morphflow.multiscale.filters import resample, smooth, widened
+from napari_morphflow.multiscale.filters import resample, smooth
+from napari_morphflow.multiscale.morphology import dilated
 
 SHAPES = [(1, 1, 1), (3, 2, 3), (5, 9, 7), (6, 5, 27)]
 
@@ -36,6 +37,6 @@ def test_resample(shape, spacing):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_widened(shape):
+def test_dilated(shape):
     mask = image_of(shape) > 2
-    np.testing.assert_array_equal(widened(mask, 2), ndi.maximum_filter(mask, 5))
+    np.testing.assert_array_equal(dilated(mask, 2), ndi.maximum_filter(mask, 5))

@@ -108,18 +108,6 @@ def smooth(image: np.ndarray, taps: np.ndarray, stride: int = 1, centre: int = -
     return total / np.where(share > _LEAST_KNOWN, share, np.nan)
 
 
-def widened(mask: np.ndarray, margin: int) -> np.ndarray:
-    """Return the samples within `margin` of the mask along all three axes."""
-    mask = mask.copy()
-    for axis in range(3):
-        early, late = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
-        for _ in range(margin):
-            both = mask[early] | mask[late]
-            mask[early] = both
-            mask[late] |= both
-    return mask
-
-
 def gaussian_taps(sigma: float) -> np.ndarray:
     """Return exp(-x² / 2σ²) at whole x, scaled to a sum of 1."""
     reach = int(np.ceil(_GAUSSIAN_REACH * sigma))

@@ -9,11 +9,11 @@ from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.finishing.spikes import remove_spikes
 from napari_morphflow.flow.preparation.axis import find_axis
 from napari_morphflow.flow.preparation.greys import match_greys
-from napari_morphflow.flow.preparation.morphology import dilated, eroded
 from napari_morphflow.flow.preparation.specimen import Specimen, find_specimen
 from napari_morphflow.flow.preparation.windows import window_means, window_moments
 from napari_morphflow.flow.robust import median, quantiles
 from napari_morphflow.multiscale.filters import resample
+from napari_morphflow.multiscale.morphology import dilated, eroded
 from napari_morphflow.multiscale.pyramid import GAUSSIAN, shrink_array
 from napari_morphflow.synthetic import make_pair
 

@@ -16,7 +16,7 @@ from napari_morphflow.core.monitor import report
 from napari_morphflow.core.parallel import each, free_threads, inlined, kernel
 from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
-from napari_morphflow.multiscale.filters import widened
+from napari_morphflow.multiscale.morphology import dilated
 
 # Channels: the tensor Σ w g gᵀ as zz, yy, xx, zy, zx, yx; the force Σ w g r; Σ p r; the voxels.
 TENSOR, FORCE, RESIDUAL, COUNT, CHANNELS = slice(0, 6), slice(6, 9), 9, 10, 11
@@ -197,7 +197,7 @@ def gather_data_term(
     own_cell, own_box = cell // pair.step, box.sampled(pair.step)
     # A node's voxels lie in the cells around it, and their gradients reach into the next ones.
     # Rings are measured on whole blocks, so then all of a block is needed.
-    needed = None if wanted is None or pair.scanner.axis is not None else widened(wanted, 2)
+    needed = None if wanted is None or pair.scanner.axis is not None else dilated(wanted, 2)
 
     def nodes_of(block: Box) -> Box:
         cells = block.within(own_box).sampled(own_cell)

@@ -20,7 +20,8 @@ from napari_morphflow.flow.finishing.regulariser import EdgeRule, Regulariser
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.flow.finishing.small_cracks import open_small_cracks
 from napari_morphflow.flow.finishing.spikes import remove_spikes
-from napari_morphflow.multiscale.filters import resample, widened
+from napari_morphflow.multiscale.filters import resample
+from napari_morphflow.multiscale.morphology import dilated
 
 
 class Round(NamedTuple):
@@ -167,7 +168,7 @@ class Finisher:
 
         What larger cells cannot follow, a jump or a short wave, still bends their field.
         """
-        bends = widened(coarse.bends(least) & coarse.inside(self.pair.specimen), 1)
+        bends = dilated(coarse.bends(least) & coarse.inside(self.pair.specimen), 1)
         return resample(bends, 0, fine.cell / coarse.cell, fine.field.shape[1:]) == 1
 
     def _mobile(self, grid: Grid, free: np.ndarray | None) -> np.ndarray:

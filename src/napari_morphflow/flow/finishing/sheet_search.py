@@ -26,8 +26,8 @@ from napari_morphflow.multiscale.filters import (
     SPLINE_TAPS,
     gaussian_taps,
     smooth,
-    widened,
 )
+from napari_morphflow.multiscale.morphology import dilated
 
 _BLOCK, _HALO = (64, 128, 128), 8  # voxels
 
@@ -121,7 +121,7 @@ def _in_block(pair: ScanPair, grid: Grid, box: Box, air: float) -> DarkPoints:
         return np.fmax((solid[*np.rint(points).astype(int).T] - air) / pair.noise, 3)
 
     # At the surface, the least misalignment darkens the residual more than a crack does.
-    inner = known & ~widened(~pair.specimen.inside(outer.sampled(SHEET_STEP), SHEET_STEP), 1)
+    inner = known & ~dilated(~pair.specimen.inside(outer.sampled(SHEET_STEP), SHEET_STEP), 1)
     strong = _STRONG * robust_spread(residual[inner])
 
     def sheets(sign: int, faint: bool) -> DarkSheets:

@@ -7,9 +7,9 @@ from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.parallel import each
-from napari_morphflow.flow.preparation.morphology import dilated, eroded
 from napari_morphflow.flow.robust import median, quantiles, robust_spread
 from napari_morphflow.multiscale.filters import smooth
+from napari_morphflow.multiscale.morphology import dilated, eroded
 from napari_morphflow.multiscale.pyramid import GAUSSIAN
 
 _WINDOW = np.ones(3, np.float32) / 3

@@ -9,9 +9,9 @@ from scipy import ndimage as ndi
 from napari_morphflow.core.blocks import Array, Box, read_box
 from napari_morphflow.core.parallel import kernel
 from napari_morphflow.core.sampling import for_kernel
-from napari_morphflow.flow.preparation.morphology import dilated, eroded
 from napari_morphflow.flow.preparation.rig import find_rig, flat_level, has_grains, texture_of
 from napari_morphflow.flow.robust import median, quantiles, robust_spread, thinned
+from napari_morphflow.multiscale.morphology import dilated, eroded
 
 _SEPARATION = 8  # how many of its own standard deviations air lies below the specimen
 _LEAST_SHARE = 0.02  # of the volume; darkness below that is pores at the faces

@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_morphflow.core.blocks import VoxelSize
-from napari_morphflow.multiscale.filters import widened
+from napari_morphflow.multiscale.morphology import dilated
 
 HALO = 2  # samples around a block that decide how it is rounded
 
@@ -33,11 +33,11 @@ def rounded(field: np.ndarray, mask: np.ndarray, step: int, quanta: np.ndarray) 
     values, quantum = field[inner], quanta.astype(np.float32).reshape(3, 1, 1, 1)
     if not mask.all():
         # Differences at the surface are one-sided, and change by twice as much.
-        quantum = np.where(widened(~mask, 2)[inner], quantum / 2, quantum)
+        quantum = np.where(dilated(~mask, 2)[inner], quantum / 2, quantum)
         # Interpolation reads a little beyond the mask.
-        quantum = np.where(widened(mask, 2)[inner], quantum, np.float32(_UNMEASURED))
+        quantum = np.where(dilated(mask, 2)[inner], quantum, np.float32(_UNMEASURED))
     with np.errstate(invalid="ignore", over="ignore"):
-        is_kept = widened(_kinks(field, mask, _KINK * step), 1)[inner]
+        is_kept = dilated(_kinks(field, mask, _KINK * step), 1)[inner]
         is_kept = is_kept | ~(np.abs(values) < _LARGEST)
         # Adding zero turns -0 into 0, which has no sign bit to store.
         result = np.rint(values / quantum) * quantum + 0

@@ -18,7 +18,6 @@ from napari_morphflow.flow.finishing.sharpness import measure_softer
 from napari_morphflow.flow.levels.morphflow import LevelSettings, descend, first_field
 from napari_morphflow.flow.levels.pieces import Matcher
 from napari_morphflow.flow.preparation.axis import find_axis
-from napari_morphflow.flow.preparation.morphology import dilated, eroded
 from napari_morphflow.flow.preparation.rigid import CONVINCING, align, better_of
 from napari_morphflow.flow.preparation.rings import Axis
 from napari_morphflow.flow.preparation.scanner import Scanner
@@ -26,6 +25,7 @@ from napari_morphflow.flow.preparation.specimen import Specimen, find_specimen
 from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.flow.warp import UNMATCHED
 from napari_morphflow.multiscale.filters import resample
+from napari_morphflow.multiscale.morphology import dilated, eroded
 from napari_morphflow.pipeline.engine.reading import read_once
 from napari_morphflow.pipeline.engine.resources import LARGEST_OUTLINE
 from napari_morphflow.pipeline.levels import pyramid_of, step_of

@@ -2,12 +2,17 @@
 
 import numpy as np
 
-from napari_morphflow.multiscale.filters import widened
-
 
 def dilated(mask: np.ndarray, margin: int = 1) -> np.ndarray:
     """Return the samples within `margin` of the mask along all three axes."""
-    return widened(mask, margin)
+    mask = mask.copy()
+    for axis in range(3):
+        early, late = ((slice(None),) * axis + (part,) for part in (slice(-1), slice(1, None)))
+        for _ in range(margin):
+            both = mask[early] | mask[late]
+            mask[early] = both
+            mask[late] |= both
+    return mask
 
 
 def eroded(mask: np.ndarray, margin: int = 1) -> np.ndarray:
