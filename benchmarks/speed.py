@@ -65,16 +65,22 @@ def cracked_scans(size: int) -> Scans:
 def time_runs(with_peers: bool) -> None:
     scans = cracked_scans(128)
     mf.estimate(*scans)
-    others = {}
-    if with_peers:
-        for name, peer in (("scikit-image", peers.skimage_tvl1), ("pyALDVC", peers.aldvc)):
-            peer(*(scan[:64, :64, :64] for scan in scans))
-            others[name] = seconds(partial(peer, *scans), 1)
-            print(f"{name}: {others[name]:.1f} s")
-    for level in (0, 3, 6, 9):
-        ours = seconds(partial(mf.estimate, *scans, mf.Parameters(end_level=level)))
-        ratios = "".join(f", {other / ours:.0f} times {name}" for name, other in others.items())
-        print(f"1/{2 ** (level // 3)}: {ours:.2f} s{ratios}")
+    others = {"scikit-image": peers.skimage_tvl1, "pyALDVC": peers.aldvc} if with_peers else {}
+    for peer in others.values():
+        peer(*(scan[:64, :64, :64] for scan in scans))
+    runs = [partial(mf.estimate, *scans, mf.Parameters(end_level=level)) for level in (0, 3, 6, 9)]
+    # In turns, since the speed of a shared machine drifts.
+    rounds = [
+        [*(seconds(partial(peer, *scans), 1) for peer in others.values()), *map(seconds, runs)]
+        for _ in range(REPEATS)
+    ]
+    times = np.median(rounds, axis=0).tolist()
+    theirs = dict(zip(others, times, strict=False))
+    for name, other in theirs.items():
+        print(f"{name}: {other:.1f} s")
+    for octave, ours in enumerate(times[len(others) :]):
+        ratios = "".join(f", {other / ours:.0f} times {name}" for name, other in theirs.items())
+        print(f"1/{2**octave}: {ours:.2f} s{ratios}")
     time_crack_finding(scans)
 
 
