@@ -1,7 +1,8 @@
-"""Every release must open these two files. Never make them again.
+"""Every release must open these three files. Never make them again.
 
 They hold the same run, with all that was added to the first release's format: a region, its mask,
-the diagnosis, units of load, and rejected cracks. One is in version 1, the other in version 2.
+the diagnosis, units of load, and rejected cracks. One is in version 1. Two are in version 2, with
+chunks of 16³ and of 8 × 16 × 16.
 """
 
 import shutil
@@ -19,7 +20,9 @@ SHAPE = (32, 32, 164)
 Z, Y, X = np.indices(SHAPE)
 
 
-@pytest.fixture(scope="module", params=["1_extended", "1_extended, saved again", "2"])
+@pytest.fixture(
+    scope="module", params=["1_extended", "1_extended, saved again", "2", "2_flat_chunks"]
+)
 def run(request, tmp_path_factory):
     folder, (version, _, again) = tmp_path_factory.mktemp("pinned"), request.param.partition(",")
     shutil.unpack_archive(Path(__file__).with_name(f"run_format_{version}.zip"), folder)
