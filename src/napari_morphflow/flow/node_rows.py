@@ -39,8 +39,8 @@ def node_rows(
 ) -> NodeRows:
     """Return `scale` times the float32 `nodes` around a box, with their edge repeated.
 
-    They lie `step` voxels apart, and the first is node `first` of a grid that begins at voxel 0.
-    Those that are not `needed` count as NaN.
+    They lie `step` voxels apart, a power of two. The first is node `first` of a grid that begins at
+    voxel 0. Those that are not `needed` count as NaN.
     """
     needed = EVERYWHERE if needed is None else needed
     values = _along_x(nodes, first, step, box, scale, needed)
@@ -71,9 +71,9 @@ def _along_x(
             row[i] = row[i] if needed[z, y, places[i]] else np.nan
         # Each cell's vector overwrites what the one before it wrote too far.
         for x in range(0, step if step > 1 else 0, WIDTH):
-            shares = (counting() + min(x, max(step - WIDTH, 0))) * spacing
+            shares = (counting() + x) * spacing
             for i in range(count - 1):
-                at = i * step + min(x, max(step - WIDTH, 0))
+                at = i * step + x
                 store(line, at, shares * (row[np.uintp(i + 1)] - row[i]) + row[i])
         for x in range(0, width, WIDTH):
             vector = load(line, x0 % step + x) if step > 1 else load(row, x)

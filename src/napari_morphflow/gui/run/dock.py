@@ -141,7 +141,7 @@ class RunDock(Dock):
             self.view.marks_changed.emit()
 
     def _pass_on_scheduler(self) -> None:
-        self.view.scheduler = self.setup.machine().scheduler
+        self.view.scheduler = self.setup.scheduler.text().strip() or None
 
     def _refine(self, boxes: list[Box] | None) -> None:
         self.controller.refine(boxes, self.setup.machine())
