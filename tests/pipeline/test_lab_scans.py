@@ -136,6 +136,15 @@ def test_the_uncertainty_is_large_where_nothing_can_be_measured(fault):
     assert np.nanmedian(uncertainty[:8]) < 0.4
 
 
+def test_the_border_of_a_mismatch_stays_too_uncertain_to_confirm_its_dark_sheets():
+    pair = make_pair(80, seed=5, shift=(2, 0.5, 0))
+    deformed = pair.deformed.copy()
+    deformed[30:42] = make_pair(80, seed=25).deformed[30:42]
+    result = mf.estimate(pair.reference, deformed)
+    assert (result.diagnosis.sheets.opening > 0).any()
+    assert len(mf.find_cracks(result)) == 0
+
+
 def test_the_uncertainty_is_saved_and_adds_up_over_stages(tmp_path):
     pair = make_pair(40, seed=1, shift=(0.5, 0, 0))
     result = mf.estimate(pair.reference, pair.deformed)

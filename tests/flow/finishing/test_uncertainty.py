@@ -22,7 +22,7 @@ def test_boxes_hold_the_sums_of_their_known_voxels():
     a = rng.normal(0, 3, (14, 18, 16)).astype(np.float32)
     b = a + rng.normal(0, 1, a.shape).astype(np.float32)
     b[5, 6, 7] = np.nan
-    sums = np.zeros((10, 2, 2, 2), np.float32)
+    sums = np.zeros((11, 2, 2, 2), np.float32)
     _sum_boxes(a, b, 12, noise, 7.0, sums)
 
     p, q = (np.array(np.gradient(image / noise))[inner] for image in (a, b))
@@ -30,8 +30,8 @@ def test_boxes_hold_the_sums_of_their_known_voxels():
     w = 1 / (1 + EDGE_ERROR**2 * steep)
     size = (r**2 + ((p - q) ** 2).sum(axis=0)) * w / OUTLIER**2
     i, j = [0, 1, 2, 0, 0, 1], [0, 1, 2, 1, 2, 2]
-    own = np.minimum(steep, (q**2).sum(axis=0) + 7)
-    terms = w * [*(p[i] * q[j] + p[j] * q[i]) / 2, *(p + q) / 2 * r / (1 + size**2), own]
+    capped = np.minimum(steep, (q**2).sum(axis=0) + 7)
+    terms = w * [*(p[i] * q[j] + p[j] * q[i]) / 2, *(p + q) / 2 * r / (1 + size**2), steep, capped]
     terms = np.pad(np.where(np.isnan(size), 0, terms), [(0, 0), (0, 4), (0, 0), (0, 4)])
-    expected = terms.reshape(10, 2, 8, 2, 8, 2, 8).sum(axis=(2, 4, 6))
+    expected = terms.reshape(11, 2, 8, 2, 8, 2, 8).sum(axis=(2, 4, 6))
     np.testing.assert_allclose(sums, expected, rtol=1e-4, atol=0.01)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.blocks import Box, grid_shape
 from napari_morphflow.core.lanes import WIDTH, counting, load, store, where_less
 from napari_morphflow.core.parallel import each, inlined, kernel
 from napari_morphflow.core.sheets import SHEET_STEP, DarkSheets
@@ -19,10 +19,12 @@ from napari_morphflow.flow.finishing.data_term import EDGE_ERROR, OUTLIER, block
 from napari_morphflow.flow.finishing.grid import Grid, differences
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.multiscale.filters import gaussian_taps, resample, smooth
+from napari_morphflow.multiscale.morphology import dilated
 
 BOX = WIDTH  # of the pair's voxels: a row of a box is one vector
-# Channels: the tensor that both scans share, as zz, yy, xx, zy, zx, yx; F; the reference's |g|².
-_SHARED, _FORCE, _OWN, _CHANNELS = slice(0, 6), slice(6, 9), 9, 10
+# Channels: the tensor that both scans share, as zz, yy, xx, zy, zx, yx; F; the reference's |g|²;
+# and that, up to the other scan's plus the usual one.
+_SHARED, _FORCE, _OWN, _CAPPED, _CHANNELS = slice(0, 6), slice(6, 9), 9, 10, 11
 _CLOSE, _NEAR, _AROUND = (gaussian_taps(boxes) for boxes in (0.6, 1.0, 2.0))
 # These weights are fitted to generated scans, for a median uncertainty of 1.5 times the median
 # error. Higher ones cover more of the errors, and make a good field look worse.
@@ -70,8 +72,19 @@ def box_errors(
     bend = resample(_curvature(grid), centre / grid.cell, edge / grid.cell, square.shape)
     square += (_BESIDE_CRACK * opened * (SHEET_STEP / edge) ** 2) ** 2
     square += _FLOOR**2 + (_BEND_LENGTH**2 * bend) ** 2
-    correlation = smooth(sums[:3].sum(axis=0), _CLOSE) / (smooth(sums[_OWN], _CLOSE) + 1e-6)
+    # The faces of a crack that has closed would outweigh all that matches beside it. But beside a
+    # dark sheet they count in full, since a mismatch leaves such sheets too.
+    own, capped = (smooth(sums[channel], _CLOSE) for channel in (_OWN, _CAPPED))
+    own = np.where(_near_dark_sheets(sheets, grid.box, edge), own, capped)
+    correlation = smooth(sums[:3].sum(axis=0), _CLOSE) / (own + 1e-6)
     return np.array([square, correlation, sums[_OWN] > 0], np.float32)
+
+
+def _near_dark_sheets(sheets: DarkSheets, box: Box, edge: int) -> np.ndarray:
+    dark = sheets.selected((sheets.width > 0) & (sheets.opening != 0)).within(box)
+    holds = np.zeros(grid_shape(box.shape, edge), bool)
+    holds[*((dark.position - box.start) // edge).astype(int).T] = True
+    return dilated(holds)
 
 
 def expected_error(maps: np.ndarray, step: int) -> np.ndarray:
@@ -160,8 +173,9 @@ def _add_voxels(
     _add_three(sums, at + 3, size, h * zy, h * zx, h * yx)
     _add_three(sums, at + 6, size, pull * (az + bz), pull * (ay + by), pull * (ax + bx))
     own, most = (at + _OWN) * WIDTH, bz * bz + by * by + bx * bx + usual
-    steep = where_less(steep, most, steep, most)
+    capped, after = where_less(steep, most, steep, most), (at + _CAPPED) * WIDTH
     store(sums, own, load(sums, own) + where_less(size, np.inf, w * steep, 0.0))
+    store(sums, after, load(sums, after) + where_less(size, np.inf, w * capped, 0.0))
 
 
 @kernel
@@ -170,9 +184,8 @@ def _sum_boxes(
 ) -> None:
     """Sum the voxels inside the rim into boxes, with the weights of the data term.
 
-    The tensor is the product of the two scans' gradients, from which their noise drops out. The
-    reference's |g|² counts only up to the other scan's plus the `usual` one: else the faces of a
-    crack that has closed would outweigh all that matches beside it.
+    The tensor is the product of the two scans' gradients, from which their noise drops out.
+    `usual` is the typical |g|², in units of `noise`.
     """
     depth, rows, line = b.shape
     sums = np.empty((out.shape[3], _CHANNELS, WIDTH), np.float32)
