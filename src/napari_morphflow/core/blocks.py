@@ -138,3 +138,14 @@ def read_box(array: Array, box: Box, dtype: DTypeLike | None = None) -> np.ndarr
         if last < lengths[axis]:
             out[..., *before, last:, *after] = out[..., *before, last - 1 : last, *after]
     return out
+
+
+def groups_of(numbers: np.ndarray) -> list[np.ndarray]:
+    """Return the indices of the rows that share each number, by rising number."""
+    order = np.argsort(numbers, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(order) else []
+
+
+def slabs_of(shape: Sequence[int], voxels: int) -> list[Box]:
+    """Cut an array into slabs of whole planes, with about so many voxels each."""
+    return Box.whole(shape).split((max(voxels // (shape[1] * shape[2]), 1), *shape[1:]))

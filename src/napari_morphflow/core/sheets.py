@@ -55,8 +55,11 @@ class DarkSheets(NamedTuple):
         return DarkSheets(*(values[which] for values in self))
 
     def within(self, box: Box) -> "DarkSheets":
+        return self.selected(self.rows_within(box))
+
+    def rows_within(self, box: Box) -> np.ndarray:
         # The first axis rules out most points of a large volume, before any is copied.
         z = self.position[:, 0]
         layer = np.flatnonzero((z >= box.start[0]) & (z < box.stop[0]))
         places = self.position[layer]
-        return self.selected(layer[((places >= box.start) & (places < box.stop)).all(axis=1)])
+        return layer[((places >= box.start) & (places < box.stop)).all(axis=1)]

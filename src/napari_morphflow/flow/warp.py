@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Box, Shape, read_box
+from napari_morphflow.core.blocks import Box, Shape, read_box, slabs_of
 from napari_morphflow.core.lanes import (
     WIDTH,
     counting,
@@ -246,7 +246,7 @@ def warper(images: Sequence[np.ndarray]) -> Callable[[np.ndarray], np.ndarray]:
                 slab = warp_block(image, (-2, -2, -2), valid, motion, box, greys)
                 warped[box.slices] = slab[..., : out.shape[3]]
 
-        each(warp_slab, _slabs(out.shape[1:]))
+        each(warp_slab, slabs_of(out.shape[1:], _SLAB))
         return out
 
     return warp_all
@@ -266,9 +266,5 @@ def warp_linearly(images: np.ndarray, field: np.ndarray) -> np.ndarray:
         seen = inside(points, images.shape[1:])
         out[:, *box.slices] = np.where(seen, linear_at(images, points), np.nan)
 
-    each(warp_slab, _slabs(field.shape[1:]))
+    each(warp_slab, slabs_of(field.shape[1:], _SLAB))
     return out
-
-
-def _slabs(shape: Sequence[int]) -> list[Box]:
-    return Box.whole(shape).split((max(_SLAB // (shape[1] * shape[2]), 1), *shape[1:]))

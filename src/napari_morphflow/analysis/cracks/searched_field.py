@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_morphflow.analysis.cracks.points import row_numbers
 from napari_morphflow.core import lazy
-from napari_morphflow.core.blocks import Array, Box, Shape
+from napari_morphflow.core.blocks import Array, Box, Shape, groups_of
 from napari_morphflow.core.parallel import each
 
 BLOCK_EDGE = 96  # a multiple of every stride; more wastes less on halos, but takes more memory
@@ -70,12 +70,10 @@ def at_points(
 
     The first of the `columns` holds the (n, 3) positions in samples. There must be some.
     """
-    owner = row_numbers(columns[0].astype(np.intp) // BLOCK_EDGE)
-    order = np.argsort(owner, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(owner[order])) + 1)
+    groups = groups_of(row_numbers(columns[0].astype(np.intp) // BLOCK_EDGE))
     parts = spread(work, field, [tuple(each[members] for each in columns) for members in groups])
-    values = np.empty((len(order), *parts[0].shape[1:]), parts[0].dtype)
-    values[order] = np.concatenate(parts)
+    values = np.empty((len(columns[0]), *parts[0].shape[1:]), parts[0].dtype)
+    values[np.concatenate(groups)] = np.concatenate(parts)
     return values
 
 

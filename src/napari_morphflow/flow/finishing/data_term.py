@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Box, bounds_of, shifted
+from napari_morphflow.core.blocks import Box, bounds_of, shifted, slabs_of
 from napari_morphflow.core.lanes import WIDTH, counting, first_less, load, splat, store, where_less
 from napari_morphflow.core.monitor import report
 from napari_morphflow.core.parallel import each, free_threads, inlined, kernel
@@ -214,7 +214,7 @@ def gather_data_term(
         return block if needed is None else shifted(cells, block.start).overlap(block)
 
     blocks = list(filter(None, map(trimmed, blocks_of(own_box, own_cell))))
-    each(lambda planes: sums[:, planes].fill(0), _slabs(sums.shape[1], sums[:, 0].size))
+    each(lambda planes: sums[:, planes].fill(0), _planes(sums))
     batch = _BATCH * free_threads()
     for first in range(0, len(blocks), batch):
         report(first / len(blocks))
@@ -225,9 +225,8 @@ def gather_data_term(
             sums[:, *nodes_of(block).slices] += part
 
 
-def _slabs(planes: int, area: int) -> list[slice]:
-    count = max(_SLAB // area, 1)
-    return [slice(z, z + count) for z in range(0, planes, count)]
+def _planes(sums: np.ndarray) -> list[slice]:
+    return [slab.slices[0] for slab in slabs_of(sums.shape[1:], _SLAB // CHANNELS)]
 
 
 class KeptDataTerm:
@@ -256,4 +255,4 @@ class KeptDataTerm:
             change = field[:, planes] - start
             sums[FORCE, planes] -= np.einsum("ij...,j...->i...", kept[MATRIX], change)
 
-        each(fill, _slabs(len(fresh), sums[:, 0].size))
+        each(fill, _planes(sums))

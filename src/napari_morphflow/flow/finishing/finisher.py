@@ -190,10 +190,10 @@ class Finisher:
         """Read what solving a tile on `grid` needs, or return None if it holds only air."""
         if not self.pair.specimen.touches(tile.sampled(2).grown(1), 2):
             return None
-        sheets, box = self.sheets, grid.box.grown(HALOS[4])
-        near = ((sheets.position >= box.start) & (sheets.position < box.stop)).all(axis=1)
+        sheets, rows = self.sheets, self.sheets.rows_within(grid.box.grown(HALOS[4]))
         # A small crack is opened as a whole.
-        near |= (sheets.opening > 0) & np.isin(sheets.number, sheets.number[near])
+        near = (sheets.opening > 0) & np.isin(sheets.number, sheets.number[rows])
+        near[rows] = True
         pair = self.pair.window(grid.box, grid.field)
         return replace(self, pair=pair, sheets=sheets.selected(near))
 

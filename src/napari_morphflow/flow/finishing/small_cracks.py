@@ -5,12 +5,11 @@ dark sheet gives the crack's shape, and elasticity gives the motion around that 
 amplitude is left to fit, for which the greys are enough.
 """
 
-from collections.abc import Iterator
 from typing import TypeAlias
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.blocks import Box, groups_of
 from napari_morphflow.core.parallel import each, kernel
 from napari_morphflow.core.sheets import SHEET_STEP, WIDTH_TO_OPENING, DarkSheets
 from napari_morphflow.flow.finishing.cuts import cut_edges, nearest_points
@@ -53,7 +52,7 @@ def small_sheets(sheets: DarkSheets) -> np.ndarray:
 
 def small_groups(sheets: DarkSheets) -> list[np.ndarray]:
     """Return the indices of the points of each small sheet."""
-    return list(_groups(sheets.number, small_sheets(sheets)))
+    return _groups(sheets.number, small_sheets(sheets))
 
 
 def fit_small_crack(pair: ScanPair, grid: Grid, force_variance: float, crack: DarkSheets) -> Fit:
@@ -131,11 +130,9 @@ def open_small_cracks(grid: Grid, sheets: DarkSheets) -> None:
         near.slope[...] += slope
 
 
-def _groups(numbers: np.ndarray, chosen: np.ndarray) -> Iterator[np.ndarray]:
-    order = np.flatnonzero(chosen)[np.argsort(numbers[chosen], kind="stable")]
-    return (
-        part for part in np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1) if len(part)
-    )
+def _groups(numbers: np.ndarray, chosen: np.ndarray) -> list[np.ndarray]:
+    rows = np.flatnonzero(chosen)
+    return [rows[members] for members in groups_of(numbers[rows])]
 
 
 def _areas(sheets: DarkSheets) -> np.ndarray:

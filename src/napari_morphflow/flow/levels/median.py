@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Box, read_box
+from napari_morphflow.core.blocks import Box, read_box, slabs_of
 from napari_morphflow.core.lanes import WIDTH, load, store, where_less
 from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.core.parallel import each, kernel
@@ -63,7 +63,7 @@ def _select(padded: np.ndarray, offsets: np.ndarray, network: np.ndarray, out: n
 def cube_median(values: np.ndarray, edge: int) -> np.ndarray:
     """Return the median of the `edge`³ samples around each sample, with the faces repeated."""
     filtered = np.empty(values.shape, np.float32)
-    _, rows, columns = values.shape
+    columns = values.shape[2]
 
     def filter_slab(box: Box) -> None:
         vectors = Box(box.start, (*box.stop[:2], columns + -columns % WIDTH))
@@ -73,8 +73,7 @@ def cube_median(values: np.ndarray, edge: int) -> np.ndarray:
         _select(padded, offsets, _network(edge**3), out)
         filtered[box.slices] = out[..., :columns]
 
-    planes = max(_SLAB // (rows * columns), 1)
-    each(filter_slab, Box.whole(values.shape).split((planes, rows, columns)))
+    each(filter_slab, slabs_of(values.shape, _SLAB))
     return filtered
 
 

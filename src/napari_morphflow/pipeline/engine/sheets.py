@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Box
+from napari_morphflow.core.blocks import Box, groups_of
 from napari_morphflow.core.monitor import phase, silenced
 from napari_morphflow.core.parallel import each
 from napari_morphflow.core.sheets import DarkSheets
@@ -130,12 +130,10 @@ def _placed_and_judged(
     if not len(sheets.width):
         return sheets, np.zeros(0, bool)
     blocks = (sheets.position // _BLOCK).astype(np.intp).T
-    numbers = np.ravel_multi_index(blocks, blocks.max(axis=1) + 1)
-    order = np.argsort(numbers, kind="stable")
-    groups = np.split(order, np.flatnonzero(np.diff(numbers[order])) + 1)
+    groups = groups_of(np.ravel_multi_index(blocks, blocks.max(axis=1) + 1))
     parts = [sheets.selected(members) for members in groups]
     placed, signs = zip(*_spread(partial(_looked_at, pair, grid), parts, client), strict=True)
-    back = np.argsort(order, kind="stable")
+    back = np.argsort(np.concatenate(groups))
     sheets = DarkSheets.joined(placed).selected(back)
     return sheets, stands_still(sheets, np.hstack(signs)[:, back], pair.scanner.axis)
 
