@@ -1,5 +1,6 @@
 import json
 import pickle
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -43,17 +44,24 @@ def test_zarr_and_other_processes_read_the_same(tmp_path, values, monkeypatch):
 
 @pytest.mark.parametrize("values", [VALUES, VALUES[0] > 0], ids=["field", "mask"])
 @pytest.mark.parametrize("axis", [0, 1, 2])
-def test_neighbouring_slices_are_decoded_once_and_blocks_are_not_kept(tmp_path, values, axis):
+def test_neighbouring_slices_are_decoded_once_and_blocks_are_not_kept(
+    tmp_path, values, axis, monkeypatch
+):
     array = written(tmp_path, values)
     shards._slabs.clear()
     array[..., 10:60, :, 10:100]
     assert shards._slabs.nbytes == 0
-    kept = []
-    for index in range(8):
+    decode = Mock(wraps=shards._decoded)
+    monkeypatch.setattr(shards, "_decoded", decode)
+    kept, misses = [], []
+    depth = zarr.open_array(tmp_path, mode="r").chunks[axis - 3]
+    for index in range(min(depth, values.shape[axis - 3])):
         key = (..., index, *[slice(None)] * (2 - axis))
         np.testing.assert_array_equal(array[key], values[key])
         kept.append(shards._slabs.nbytes)
+        misses.append(decode.call_count)
     assert kept[0] == kept[-1] > 0
+    assert misses[0] == misses[-1] > 0
 
 
 def test_a_field_in_cubic_chunks_is_read_too(tmp_path, monkeypatch):
