@@ -1,12 +1,19 @@
 """Each run is a new process, as after an upgrade."""
 
+import errno
+import importlib
 import os
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numba
+import pytest
+from numba.core.caching import IndexDataCacheFile
+
 import napari_morphflow
+from napari_morphflow.core import kernel_cache
 
 PACKAGE = {
     "__init__": "",
@@ -39,10 +46,54 @@ def python(*arguments, cwd, **variables):
     return subprocess.check_output(command, cwd=cwd, env=environment, text=True).splitlines()
 
 
-def test_a_kernel_is_compiled_again_if_and_only_if_its_ingredients_change(tmp_path):
-    (tmp_path / "toy").mkdir()
+def write_toy(folder):
+    (folder / "toy").mkdir()
     for name, source in PACKAGE.items():
-        (tmp_path / "toy" / f"{name}.py").write_text(source)
+        (folder / "toy" / f"{name}.py").write_text(source)
+
+
+@pytest.fixture
+def start(tmp_path, monkeypatch):
+    """Return a function that loads the toy anew, calls it, and says where its code came from."""
+    write_toy(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setattr(kernel_cache, "_uncached", [])
+
+    def start(value=1):
+        solve = importlib.import_module("toy.solver").solve
+        assert solve(value) == 2 * value + 10
+        for name in [name for name in sys.modules if name.partition(".")[0] == "toy"]:
+            del sys.modules[name]
+        return "loaded" if solve.stats.cache_hits else "compiled"
+
+    return start
+
+
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_damaged_cache_file_is_replaced(start, suffix, tmp_path):
+    start()
+    (file,) = tmp_path.rglob(f"*.{suffix}")
+    assert len(file.name) <= len("solver.cpython-311.pyc")
+    for content in (b"", file.read_bytes()[:60]):
+        file.write_bytes(content)
+        assert [start(), start()] == ["compiled", "loaded"]
+
+
+def test_a_full_disk_costs_only_the_cache(start, tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    start()
+    next(tmp_path.rglob("*.nbi")).write_bytes(b"")
+    with monkeypatch.context() as patch:
+        patch.setattr(IndexDataCacheFile, "_save_data", refuse)
+        assert (start(0.25), kernel_cache.is_writable()) == ("compiled", False)
+    assert start(0.25) == "compiled"  # and not the code for whole numbers, which still lies there
+
+
+def test_a_kernel_is_compiled_again_if_and_only_if_its_ingredients_change(tmp_path):
+    write_toy(tmp_path)
     assert python("-c", EDITS.format([("solver", "", "")]), cwd=tmp_path) == ["12 compiled"]
     edits = {
         ("constants", "GAIN = 2", "OTHER = 5\nGAIN = 2"): "12 loaded",

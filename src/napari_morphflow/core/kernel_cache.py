@@ -8,6 +8,7 @@ kernel's qualified name, after which Numba names its files.
 import hashlib
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from enum import Enum
 from pathlib import Path
 from types import ModuleType
@@ -15,8 +16,42 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import CompileResultCacheImpl, FunctionCache
 
 _uncached: list[str] = []
+
+
+class _ShortNames(CompileResultCacheImpl):
+    """Windows allows a path 259 characters, and Numba's own names take up to 80 of them."""
+
+    def get_filename_base(self, fullname: str, abiflags: str) -> str:
+        name = super().get_filename_base(fullname, abiflags)
+        return hashlib.sha256(name.encode()).hexdigest()[:12]
+
+
+class _ForgivingCache(FunctionCache):
+    """Numba's cache raises on a full disk or a damaged file, though compiling anew would do."""
+
+    _impl_class: Any = _ShortNames
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except Exception:  # Unpickling a damaged file may raise anything.
+            self._discard()
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        try:
+            super().save_overload(sig, data)
+        except Exception:
+            # The index is written first, and may now name the code of another signature.
+            self._discard()
+            _uncached.append(self._py_func.__name__)
+
+    def _discard(self) -> None:
+        with suppress(OSError):
+            Path(self.cache_path, f"{self._impl.filename_base}.nbi").unlink()
 
 
 def cached(function: Callable[..., Any], **options: Any) -> Any:
@@ -26,7 +61,9 @@ def cached(function: Callable[..., Any], **options: Any) -> Any:
         for ingredient in _ingredients(sys.modules[function.__module__], set()):
             digest.update(ingredient)
         function.__qualname__ += f"_{digest.hexdigest()[:12]}"
-        return numba.njit(cache=True, **options)(function)
+        compiled: Any = numba.njit(**options)(function)
+        compiled._cache = _ForgivingCache(function)  # in place of what `cache=True` puts there
+        return compiled
     except (OSError, RuntimeError):  # no source to read, or no folder to write to
         _uncached.append(function.__name__)
         return numba.njit(**options)(function)
