@@ -9,7 +9,7 @@ from napari_morphflow.analysis.diagnosis import Diagnosis
 from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.sampling import linear_at
 from napari_morphflow.flow.finishing.bands import BAND_CELL, broad_ridges
-from napari_morphflow.flow.finishing.calibration import Calibration, calibrate
+from napari_morphflow.flow.finishing.calibration import calibrate
 from napari_morphflow.flow.finishing.finisher import Finisher
 from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
@@ -17,8 +17,6 @@ from napari_morphflow.flow.finishing.uncertainty import BOX, box_errors, expecte
 from napari_morphflow.multiscale.filters import resample
 from napari_morphflow.pipeline.engine.passes import AT_ONCE, Passes
 
-_NO_MATCH = 0.35  # unrelated scans agree less than this, even after their noise has been fitted
-_POOR_MATCH = 0.55
 _WORSE = 1.05  # times the residual of the scans as they lie
 _ROUGH = 3.0  # the error of a field that has fitted noise, over its roughness
 _UNAIDED = 4.0  # a crack without a sheet is mostly smeared into the slope; see thinnest_crack.py
@@ -91,29 +89,6 @@ def diagnose_levels(
     error = np.hypot(diagnosis.error, _ROUGH * roughness.reshape(diagnosis.error.shape))
     least_opening = max(diagnosis.least_opening, _UNAIDED * _SURE_JUMP * float(np.median(error)))
     return replace(diagnosis, error=error, least_opening=least_opening)
-
-
-def judge_match(calibration: Calibration, refuse: bool) -> list[str]:
-    """Warn where the scans match poorly. With `refuse`, scans that do not match are an error."""
-    agreement, matches = calibration.agreement, np.array(calibration.matches)
-    if agreement < _NO_MATCH and refuse:
-        raise ValueError(
-            f"The scans do not match: once aligned, their textures correlate by only "
-            f"{agreement:.2f}. Check that they show the same specimen the same way up, "
-            "turned by no more than about 10° and shifted by no more than a quarter."
-        )
-    if agreement < _POOR_MATCH:
-        verdict = "do not match" if agreement < _NO_MATCH else "match poorly"
-        return [
-            f"The scans {verdict}: once aligned, their textures correlate by only "
-            f"{agreement:.2f}. Do not trust the field before you have checked the residual."
-        ]
-    if np.mean(matches < agreement / 3) > 0.2:
-        return [
-            "Parts of the scans do not match. The uncertainty shows where; do not trust the "
-            "field there."
-        ]
-    return []
 
 
 def judge_warp(pair: ScanPair, grid: Grid) -> list[str]:

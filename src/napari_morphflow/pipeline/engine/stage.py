@@ -21,12 +21,8 @@ from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.engine.checkpoints import Arrays, Packed, kept, kept_plan
 from napari_morphflow.pipeline.engine.cluster import connected
-from napari_morphflow.pipeline.engine.diagnosing import (
-    diagnose,
-    diagnose_levels,
-    judge_match,
-    judge_warp,
-)
+from napari_morphflow.pipeline.engine.diagnosing import diagnose, diagnose_levels, judge_warp
+from napari_morphflow.pipeline.engine.matching import judge_match
 from napari_morphflow.pipeline.engine.outset import set_out
 from napari_morphflow.pipeline.engine.passes import Passes
 from napari_morphflow.pipeline.engine.resources import Resources, plan_for
