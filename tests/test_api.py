@@ -1,41 +1,44 @@
-import inspect
 import re
+import runpy
 import subprocess
 import sys
-from operator import attrgetter
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 import napari_morphflow as mf
 
 HERE = Path(__file__).parent
-PROMISED = [
-    line for line in (HERE / "public_api.txt").read_text("utf-8").splitlines() if line[0] != "#"
-]
-CALLS = dict(line.split("(", 1) for line in PROMISED if "(" in line)
-TYPES = dict(line.split(":") for line in PROMISED if "(" not in line)
+api = SimpleNamespace(**runpy.run_path(str(HERE.parent / "scripts/public_api.py")))
 
 
-def test_the_public_names_are_the_promised_ones():
-    assert set(mf.__all__) == {name.split(".")[0] for name in (*CALLS, *TYPES)}
+def test_no_promised_name_argument_or_option_is_gone():
+    assert api.broken(api.promised(), api.current()) == [], "Programs rely on these. Restore them."
 
 
-@pytest.mark.parametrize("name", CALLS)
-def test_a_promised_call_stays_valid(name):
-    promised = inspect.signature(eval(f"lambda {CALLS[name][:-1]}: None")).parameters
-    actual = inspect.signature(attrgetter(name)(mf)).parameters
-    for argument in promised.values():
-        assert actual[argument.name].replace(annotation=argument.empty) == argument
-    assert list(actual)[: len(promised)] == list(promised)
-    for added in list(actual.values())[len(promised) :]:
-        assert added.kind is added.KEYWORD_ONLY and added.default is not added.empty
+def test_everything_public_is_promised():
+    unlisted = sorted(set(api.current()) - set(api.promised()))
+    assert unlisted == [], "If these are meant to be public, run: python scripts/public_api.py"
 
 
-@pytest.mark.parametrize("name", TYPES)
-def test_a_promised_attribute_stays(name):
-    kind = getattr(mf, name)
-    assert set(TYPES[name].split()) <= {*dir(kind), *inspect.get_annotations(kind)}
+@pytest.mark.parametrize(
+    ("now", "is_kept"),
+    [
+        ("f(a, b=1, *, c=None)", True),
+        ("f(a, b=1, *, new=0, c=None)", True),
+        ("f(a, b=1, new=0, *, c=None)", True),
+        ("f(a, new=0, b=1, *, c=None)", False),
+        ("f(a, b=1, *, new, c=None)", False),
+        ("f(a, b=2, *, c=None)", False),
+        ("f(a, *, b=1, c=None)", False),
+        ("f(a, b=1)", False),
+        ("f", False),
+        ("g(a, b=1, *, c=None)", False),
+    ],
+)
+def test_a_call_may_only_gain_optional_arguments(now, is_kept):
+    assert (api.broken(["f(a, b=1, *, c=None)"], [now]) == []) == is_kept
 
 
 def test_every_public_name_is_documented_and_the_docs_use_no_other():
