@@ -1,6 +1,8 @@
 """Endless noise-free materials. Any box of one can be made without making the rest."""
 
 import itertools
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,6 +15,7 @@ from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.sampling import B_SPLINE, around, column, cubic_at
 
 AIR = 0.1  # greys run from 0 to 1
+_SOLID = 0.45  # how far concrete lies above air
 _EDGE = 0.5  # the blur of a particle's edge, in voxels, to which the B-spline adds its own
 _SHAPES = 32  # particles of one kind are copies of this many
 _CELLS = 53  # their arrangement repeats after this many cells
@@ -47,16 +50,26 @@ TEXTURES = {
 }
 
 
-class Material:
-    """A texture as a smooth function of position, so that no scan of it is the privileged one."""
+@dataclass(frozen=True, eq=False)
+class Grains:
+    """A block of a real scan as a texture, and the noise to scan it with, both in greys."""
 
-    def __init__(self, texture: Texture, seed: int) -> None:
-        rng = np.random.default_rng([seed, 0])
-        self._texture = texture
-        # The periods share no factor, so the sum of the tiles does not repeat.
-        self._grain = _periodic_noise(rng, 47, 0.9)
-        self._sand = ndtr((_periodic_noise(rng, 59, 1.5) - 0.8) * 4).astype(np.float32)
-        self._scatters = [_Scatter(particles, rng) for particles in texture.particles]
+    greys: np.ndarray
+    noise: float
+
+    @classmethod
+    def of(cls, block: np.ndarray, air: float, noise: float) -> "Grains":
+        """Take a block that is solid all over. `air` and `noise` are in the scan's own values.
+
+        Its shading is taken out. Its own noise stays, and becomes part of the texture.
+        """
+        solid = block.astype(np.float32) - air
+        greys = AIR + _SOLID * solid / ndimage.gaussian_filter(solid, 10)
+        return cls(greys, _SOLID * noise / float(solid.mean()))
+
+
+class Material(ABC):
+    """A texture as a smooth function of position, so that no scan of it is the privileged one."""
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """Return the greys at the (3, ...) points."""
@@ -64,6 +77,35 @@ class Material:
         corner = column(box.start, points.ndim)
         # Off the material's own grid, as any real scan is.
         return cubic_at(self._coefficients(box), points - (corner - np.float32(0.3)), B_SPLINE)
+
+    @abstractmethod
+    def _coefficients(self, box: Box) -> np.ndarray: ...
+
+
+class _Mirrored(Material):
+    """Real grains, mirrored at the block's faces. The seed chooses the place and the axes."""
+
+    def __init__(self, grains: Grains, seed: int) -> None:
+        rng = np.random.default_rng([seed, 0])
+        self._greys = grains.greys.transpose(rng.permutation(3))
+        self._origin = rng.integers(2 * np.array(self._greys.shape))
+
+    def _coefficients(self, box: Box) -> np.ndarray:
+        indices = []
+        for start, stop, origin, size in zip(*box, self._origin, self._greys.shape, strict=True):
+            index = (np.arange(start, stop) + origin) % (2 * size)
+            indices.append(np.minimum(index, 2 * size - 1 - index))
+        return self._greys[np.ix_(*indices)]
+
+
+class _Generated(Material):
+    def __init__(self, texture: Texture, seed: int) -> None:
+        rng = np.random.default_rng([seed, 0])
+        self._texture = texture
+        # The periods share no factor, so the sum of the tiles does not repeat.
+        self._grain = _periodic_noise(rng, 47, 0.9)
+        self._sand = ndtr((_periodic_noise(rng, 59, 1.5) - 0.8) * 4).astype(np.float32)
+        self._scatters = [_Scatter(particles, rng) for particles in texture.particles]
 
     def _coefficients(self, box: Box) -> np.ndarray:
         grain = _repeated(self._grain, box) * self._texture.grain
@@ -74,8 +116,10 @@ class Material:
 
 
 @lru_cache(maxsize=4)
-def material(texture: str, seed: int) -> Material:
-    return Material(TEXTURES[texture], seed)
+def material(texture: str | Grains, seed: int) -> Material:
+    if isinstance(texture, Grains):
+        return _Mirrored(texture, seed)
+    return _Generated(TEXTURES[texture], seed)
 
 
 class _Scatter:

@@ -14,7 +14,7 @@ class Microcrack:
     """A flat disc that opens by `opening` in its middle, and less toward its rim, as an ellipse.
 
     Lengths are in voxels, and `centre` is counted from the volume's middle as (z, y, x). It is
-    drawn rightly for openings up to about a voxel.
+    drawn rightly for openings up to about a voxel. A negative one shuts a gap in the reference.
     """
 
     centre: Sequence[float] = (0.0, 0.0, 0.0)

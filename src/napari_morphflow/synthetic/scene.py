@@ -13,14 +13,14 @@ from scipy.special import ndtr
 from napari_morphflow.core.blocks import Box, Shape
 from napari_morphflow.core.sampling import column, inside, positions, times
 from napari_morphflow.synthetic.crack import Crack, CrackGeometry, dot
-from napari_morphflow.synthetic.material import AIR, TEXTURES, material
+from napari_morphflow.synthetic.material import AIR, TEXTURES, Grains, material
 from napari_morphflow.synthetic.microcrack import Microcrack
 
-_BLUR = 0.75  # the scanner's point spread, in voxels
+BLUR = 0.75  # the scanner's point spread, in voxels
 _POISSON = 0.2
 _BAND_NORMAL, _BAND_DIRECTION = np.array([0.8, 0.0, 0.6]), (0.6, 0.0, -0.8)
 _BAND_WIDTH = 12.0  # voxels that hold three quarters of a band's shear
-_RADIUS = 0.43  # of a specimen in air, as a share of the volume's edge
+RADIUS = 0.43  # of a specimen in air, as a share of the volume's edge
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -62,7 +62,7 @@ class Scene:
         band: The shear across a smooth, oblique band that is about 12 voxels wide.
         microcracks: Small round cracks. They should not touch each other.
         noise: Its standard deviation, where air is 0.1 and concrete about 0.55.
-        texture: "concrete", "mortar", "sandstone" or "foam".
+        texture: "concrete", "mortar", "sandstone", "foam", or the `Grains` of a real scan.
         in_air: A cylinder along z with air around it, instead of material everywhere.
         regrade: Give the deformed scan another grey scale, and cupping.
         stage: Deformed scans of different stages have separate noise.
@@ -76,7 +76,7 @@ class Scene:
     shift: Sequence[float] = (0.0, 0.0, 0.0)
     wave: float = 0.0
     noise: float = 0.02
-    texture: str = "concrete"
+    texture: str | Grains = "concrete"
     in_air: bool = False
     regrade: bool = False
     stage: int = 1
@@ -87,7 +87,7 @@ class Scene:
     def __post_init__(self) -> None:
         if len(self.shape) != 3 or min(self.shape) < 1:
             raise ValueError(f"The shape is {self.shape}. Give three positive sizes (z, y, x).")
-        if self.texture not in TEXTURES:
+        if isinstance(self.texture, str) and self.texture not in TEXTURES:
             raise ValueError(f"There is no texture {self.texture!r}. Use {', '.join(TEXTURES)}.")
         for place, crack in enumerate(self.cracks):
             if crack.stem is not None and not 0 <= crack.stem < place:
@@ -105,28 +105,36 @@ class Scene:
 
     def reference_greys(self, box: Box) -> np.ndarray:
         """Return a box of the unloaded specimen, free of noise."""
-        points = self._centred(box)
-        cover = self._in_specimen(points)
+        points = self.centred(box)
+        cover = self.in_specimen(points)
         for surface in self._surfaces:
             if len(surface.sides(_corners(points))) == 2:
                 cover *= _face(surface, points, -1) + _face(surface, points, 1)
+        for small in self.microcracks:
+            if small.opening < 0:
+                cover *= 1 - _gap_of(small, points)
         return AIR + cover * (material(self.texture, self.seed).at(points) - AIR)
 
     def deformed_greys(self, box: Box) -> np.ndarray:
         """Return a box of the loaded specimen, free of noise."""
-        seen = self._centred(box)
-        unturned = times(np.linalg.inv(self._matrix), seen - column(self.shift))
+        seen = self.centred(box)
+        unturned = times(np.linalg.inv(self.matrix), seen - column(self.shift))
         corners = _corners(unturned)
         choices = [surface.sides(corners) for surface in self._surfaces]
         solid, filled = np.zeros((2, *box.shape), np.float32)
         # The cracks cut the specimen into pieces, each of which moves smoothly.
         for sides in itertools.product(*choices):
             points = self._undone(unturned, sides)
-            cover = self._in_specimen(points)
+            cover = self.in_specimen(points)
             for surface, side, choice in zip(self._surfaces, sides, choices, strict=True):
                 if len(choice) == 2:
                     cover *= _face(surface, points, side)
-            lost = sum(_lost_to(small, points) for small in self.microcracks)
+            # The points lie where each gap has been closed again, with its flanks drawn together.
+            lost = sum(
+                _gap_of(small, points + small.motion(points, BLUR))
+                for small in self.microcracks
+                if small.opening > 0
+            )
             solid += (1 - lost) * cover * (material(self.texture, self.seed).at(points) - AIR)
             filled += cover
         # Rough faces that slide run into each other.
@@ -144,11 +152,11 @@ class Scene:
     def truth(self, box: Box | None = None) -> Truth:
         """Return the truth in a box of the reference, or in all of it."""
         box = box or Box.whole(self.shape)
-        points = self._centred(box)
+        points = self.centred(box)
         heights = [surface.height(points) for surface in self._surfaces]
         local = self._local(points, [np.copysign(np.float32(1), height) for height in heights])
         local += sum(small.motion(points) for small in self.microcracks)
-        displacement = times(self._matrix - np.eye(3), points) + times(self._matrix, local)
+        displacement = times(self.matrix - np.eye(3), points) + times(self.matrix, local)
         displacement += column(self.shift)
 
         distance = np.full(box.shape, np.inf, np.float32)
@@ -181,7 +189,7 @@ class Scene:
         in_view = inside(positions(box) + displacement, self.shape)
         return Truth(
             displacement=displacement,
-            mask=in_view & (self._in_specimen(points) > 0.5),
+            mask=in_view & (self.in_specimen(points) > 0.5),
             distance=distance,
             nearest=nearest,
             opening=opening,
@@ -193,7 +201,8 @@ class Scene:
         return [CrackGeometry(crack, self.shape, self.seed) for crack in self.cracks]
 
     @cached_property
-    def _matrix(self) -> np.ndarray:
+    def matrix(self) -> np.ndarray:
+        """The stretch and turn of the whole specimen."""
         strain, rotation = np.asarray(self.strain, float), np.asarray(self.rotation, float)
         if strain.ndim == 0:
             strain = strain * np.diag([1, -_POISSON, -_POISSON])
@@ -201,7 +210,8 @@ class Scene:
             rotation = rotation * np.array([1, 0, 0])
         return Rotation.from_rotvec(rotation, degrees=True).as_matrix() @ (np.eye(3) + strain)
 
-    def _centred(self, box: Box) -> np.ndarray:
+    def centred(self, box: Box) -> np.ndarray:
+        """Return the (3, z, y, x) places of a box's voxels, counted from the volume's middle."""
         return positions(box) - (column(self.shape) - 1) / 2
 
     def _local(self, points: np.ndarray, sides: Sequence[int | np.ndarray]) -> np.ndarray:
@@ -227,14 +237,15 @@ class Scene:
             points, before = moved - self._local(points, sides), points
             if np.abs(points - before).max() < 1e-3:
                 # A microcrack's motion is small, so one step undoes it.
-                return points - sum(small.motion(points, _BLUR) for small in self.microcracks)
+                return points - sum(small.motion(points, BLUR) for small in self.microcracks)
         raise ValueError("The specimen would fold over. Use a smaller wave, opening or sliding.")
 
-    def _in_specimen(self, points: np.ndarray) -> np.ndarray:
+    def in_specimen(self, points: np.ndarray) -> np.ndarray:
+        """Return how much of a voxel at each of the points lies in the unloaded specimen."""
         if not self.in_air:
             return np.ones_like(points[0])
         radius = np.hypot(points[1] / self.shape[1], points[2] / self.shape[2])
-        return ndtr((_RADIUS - radius) * (min(self.shape[1:]) / _BLUR))
+        return ndtr((RADIUS - radius) * (min(self.shape[1:]) / BLUR))
 
     def _recorded(self, greys: np.ndarray, box: Box, stage: int) -> np.ndarray:
         rng = np.random.default_rng([self.seed, 2, stage, *box.start])
@@ -243,18 +254,16 @@ class Scene:
         )
 
 
-def _lost_to(small: Microcrack, points: np.ndarray) -> np.ndarray:
+def _gap_of(small: Microcrack, points: np.ndarray) -> np.ndarray:
     """Return the share of each voxel that a microcrack's blurred gap takes up."""
-    # The points lie where the gap has been closed again, which has drawn its flanks together.
-    height, out = small.place(points + small.motion(points, _BLUR))
-    return ndtr((height + small.width(out) / 2) / _BLUR) - ndtr(
-        (height - small.width(out) / 2) / _BLUR
-    )
+    height, out = small.place(points)
+    half = np.abs(small.width(out)) / 2
+    return ndtr((height + half) / BLUR) - ndtr((height - half) / BLUR)
 
 
 def _face(surface: CrackGeometry, points: np.ndarray, side: int) -> np.ndarray:
     """Return how much of each voxel lies in the material on one side of a crack."""
-    return ndtr((side * surface.height(points) - surface.gap(points) / 2) / _BLUR)
+    return ndtr((side * surface.height(points) - surface.gap(points) / 2) / BLUR)
 
 
 def _corners(points: np.ndarray) -> np.ndarray:
