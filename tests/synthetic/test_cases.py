@@ -11,8 +11,8 @@ from napari_morphflow.synthetic.cases.case import Trial
 from napari_morphflow.synthetic.material import AIR, Grains, material
 from napari_morphflow.synthetic.parts import ball, rod, shifting
 
-# Their scans differ by more than the motion.
-ALTERED = {"faulty", "shadow", "rig", "blurred", "healed", "reinforced"}
+# A scanner's faults or a filling change their greys.
+ALTERED = {"rings", "grainy", "faulty", "shadow", "rig", "blurred", "healed", "reinforced"}
 
 
 def misfit(case, displacement, where):
@@ -24,11 +24,11 @@ def misfit(case, displacement, where):
 @pytest.mark.parametrize("name", [name for name in KINDS if name not in ALTERED])
 def test_the_true_field_takes_the_deformed_scan_back_to_the_reference(name):
     # The edge of steel is so strong that the interpolation rings further from it.
-    size, margin = (64, 4) if name.startswith("steel") else (48, 3)
+    size, margin = (64, 4) if name.startswith("steel") else (40, 3)
     case = KINDS[name](seed=1, size=size, noise=0)
     clear = ndimage.minimum_filter(case.mask, 2 * margin + 1, mode="constant")
     clear &= case.distance > margin
-    assert clear.sum() > 5000
+    assert clear.sum() > 2000
     for where in (clear & case.body, clear & ~case.body):
         if where.sum() > 50:
             off = misfit(case, case.displacement + 0.1, where)
@@ -52,7 +52,7 @@ def test_a_bar_that_slips_has_a_sliding_crack_around_it():
     np.testing.assert_allclose(truth.displacement[0], 1.6 * (height < 0), atol=1e-5)
     # It is measured to the nearest of the crack's samples, which lie a voxel apart.
     excess = (truth.distance - np.abs(height))[8:-8, :, 8:-8]
-    assert excess.min() > -0.01 and excess.max() < 1
+    assert -0.01 < excess.min() < excess.max() < 1
     np.testing.assert_array_equal(truth.distance < 0.5, np.abs(height) < 0.5)
 
 

@@ -57,6 +57,17 @@ def turning(centre: ArrayLike, degrees: ArrayLike, shift: ArrayLike = (0, 0, 0))
     return lambda points: times(change, points - vector(centre)) + vector(shift)
 
 
+def bending(across: np.ndarray, curvature: float) -> OfPoints:
+    """Return the pure bending of a beam along z, toward a unit vector across it."""
+
+    def motion(points: np.ndarray) -> np.ndarray:
+        moved = vector(across) * (curvature / 2 * points[0] ** 2)
+        moved[0] -= curvature * points[0] * dot(across, points)
+        return moved
+
+    return motion
+
+
 def faded(texture: str | Grains, seed: int, grey: float, contrast: float) -> OfPoints:
     """Return a texture with a share of its contrast, about another grey."""
     greys = material(texture, seed)

@@ -129,12 +129,7 @@ class Scene:
             for surface, side, choice in zip(self._surfaces, sides, choices, strict=True):
                 if len(choice) == 2:
                     cover *= _face(surface, points, side)
-            # The points lie where each gap has been closed again, with its flanks drawn together.
-            lost = sum(
-                _gap_of(small, points + small.motion(points, BLUR))
-                for small in self.microcracks
-                if small.opening > 0
-            )
+            lost = sum(_gap_of(small, points) for small in self.microcracks if small.opening > 0)
             solid += (1 - lost) * cover * (material(self.texture, self.seed).at(points) - AIR)
             filled += cover
         # Rough faces that slide run into each other.
@@ -257,8 +252,15 @@ class Scene:
 def _gap_of(small: Microcrack, points: np.ndarray) -> np.ndarray:
     """Return the share of each voxel that a microcrack's blurred gap takes up."""
     height, out = small.place(points)
-    half = np.abs(small.width(out)) / 2
-    return ndtr((height + half) / BLUR) - ndtr((height - half) / BLUR)
+    near = (np.abs(height) < abs(small.opening) + 8 * BLUR) & (out < small.radius + 1)
+    beside = points[:, near][..., None, None]
+    if small.opening > 0:
+        # The points lie where the gap has been closed again, which has drawn its flanks together.
+        beside = beside + small.motion(beside, BLUR)
+    height, out = (each.ravel() for each in small.place(beside))
+    gap, half = np.zeros_like(points[0]), np.abs(small.width(out)) / 2
+    gap[near] = ndtr((height + half) / BLUR) - ndtr((height - half) / BLUR)
+    return gap
 
 
 def _face(surface: CrackGeometry, points: np.ndarray, side: int) -> np.ndarray:

@@ -9,10 +9,19 @@ from napari_morphflow.synthetic.artefacts import Artefacts
 from napari_morphflow.synthetic.assembly import OfPoints, Part
 from napari_morphflow.synthetic.cases.case import Case, Kind, Trial
 from napari_morphflow.synthetic.crack import Crack, dot
-from napari_morphflow.synthetic.material import AIR
+from napari_morphflow.synthetic.material import AIR, material
 from napari_morphflow.synthetic.microcrack import Microcrack
-from napari_morphflow.synthetic.parts import faded, length, pebble, rod, shifting, steel, vector
-from napari_morphflow.synthetic.scene import RADIUS
+from napari_morphflow.synthetic.parts import (
+    bending,
+    faded,
+    length,
+    pebble,
+    rod,
+    shifting,
+    steel,
+    vector,
+)
+from napari_morphflow.synthetic.scene import BLUR, RADIUS
 
 
 def _hairline(trial: Trial, **settings: float) -> Crack:
@@ -37,6 +46,44 @@ def pale(trial: Trial) -> Case:
     crack, greys = _hairline(trial), faded(trial.texture, trial.seed, 0.55, 1 / 3)
     piece = Part(trial.below(crack), shifting(-crack.opening * np.array(crack.normal)), greys)
     return trial.of_parts([Part(greys=greys), piece])
+
+
+@Kind
+def bent(trial: Trial) -> Case:
+    """A hairline, in a specimen that is bent by 4 to 10% of strain at the surface."""
+    crack, bend = _hairline(trial), bending(trial.level(), trial.between(0.1, 0.24) / trial.size)
+    jump = crack.opening * vector(crack.normal)
+    return trial.of_parts([Part(motion=bend), Part(trial.below(crack), lambda p: bend(p) - jump)])
+
+
+@Kind
+def tortuous(trial: Trial) -> Case:
+    """A crack of 0.4 to 0.8 voxel goes over or under each aggregate of a layer."""
+    crack = trial.crack(opening=trial.between(0.4, 0.8), normal=(1, 0, 0), roughness=1)
+    height, pitch, first = trial.below(crack), 0.26 * trial.size, trial.between(2.5, 3.5)
+    radii = trial.rng.uniform(0.06, 0.095, 49).astype(np.float32) * trial.size
+    lifts = trial.rng.uniform(-0.5, 0.5, 49).astype(np.float32) * radii
+    paste = material(trial.texture, trial.seed)
+    stone = faded("mortar", trial.seed + 1000, 0.7, 0.35)
+
+    def nearest_stone(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the distance from it, and whether it stays with the upper half."""
+        cells = np.floor(points[1:] / pitch + first)
+        which = (7 * cells[0] + cells[1]).astype(int) % 49
+        lift, across = lifts[which], length(points[1:] - (cells + 0.5 - first) * pitch)
+        return np.hypot(points[0] - crack.offset - lift, across) - radii[which], lift > 0
+
+    def outside(points: np.ndarray) -> np.ndarray:
+        away, upper = nearest_stone(points)
+        above = height(points)
+        return np.where(upper, np.maximum(above, -away), np.minimum(above, away))
+
+    def greys(points: np.ndarray) -> np.ndarray:
+        share, bed = ndtr(-nearest_stone(points)[0] / BLUR), paste.at(points)
+        return bed + share * (stone(points) - bed)
+
+    lower = Part(outside, shifting((-crack.opening, 0, 0)), greys)
+    return trial.of_parts([Part(greys=greys), lower])
 
 
 @Kind
@@ -149,6 +196,22 @@ def _discs(trial: Trial, sign: int) -> list[Microcrack]:
 def microcracks(trial: Trial) -> Case:
     """Six discs open by 0.35 to 0.8 voxel."""
     return trial.of_scene(microcracks=_discs(trial, 1))
+
+
+@Kind
+def crowd(trial: Trial) -> Case:
+    """Sixteen smaller discs, with their middles about a quarter of the volume apart."""
+    places = (np.argwhere(np.ones((4, 2, 2))) - (1.5, 0.5, 0.5)) * (0.21, 0.3, 0.3) * trial.size
+    discs = [
+        Microcrack(
+            centre=(place + trial.place(0.015)).tolist(),
+            normal=trial.direction((1, 0, 0), 0.7).tolist(),
+            radius=trial.between(0.06, 0.09) * trial.size,
+            opening=trial.between(0.35, 0.8),
+        )
+        for place in places
+    ]
+    return trial.of_scene(microcracks=discs)
 
 
 @Kind

@@ -9,7 +9,7 @@ from napari_morphflow.synthetic.artefacts import Artefacts
 from napari_morphflow.synthetic.assembly import OfPoints, Part
 from napari_morphflow.synthetic.cases.case import Case, Kind, Trial
 from napari_morphflow.synthetic.crack import dot
-from napari_morphflow.synthetic.parts import faded, pebble, rod, vector
+from napari_morphflow.synthetic.parts import bending, faded, pebble, rod, vector
 
 
 @Kind
@@ -28,14 +28,8 @@ def faulty(trial: Trial) -> Case:
 @Kind
 def strained(trial: Trial) -> Case:
     """Bent by up to 5% of strain at the surface, and shortened by up to 2%."""
-    across, curvature = trial.level(), trial.between(0.04, 0.12) / trial.size
-
-    def bending(points: np.ndarray) -> np.ndarray:
-        motion = vector(across) * (curvature / 2 * points[0] ** 2)
-        motion[0] -= curvature * points[0] * dot(across, points)
-        return motion
-
-    return trial.of_parts([Part(motion=bending)], strain=-trial.between(0.005, 0.02))
+    motion = bending(trial.level(), trial.between(0.04, 0.12) / trial.size)
+    return trial.of_parts([Part(motion=motion)], strain=-trial.between(0.005, 0.02))
 
 
 @Kind
