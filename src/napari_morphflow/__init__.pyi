@@ -6,6 +6,8 @@ from .analysis.scanline import Scanline as Scanline
 from .core.blocks import Box as Box
 from .core.monitor import Cancelled as Cancelled
 from .core.monitor import Monitor as Monitor
+from .io.load_log import LoadLog as LoadLog
+from .io.load_log import Loads as Loads
 from .io.load_table import read_loads as read_loads
 from .io.read import read_volume as read_volume
 from .io.scan_series import ScanSeries as ScanSeries

@@ -24,6 +24,11 @@ _AS_OPTIONS = {
     "`shape`": "--shape",
     "`dtype`": "--dtype",
     "`header_bytes`": "--header-bytes",
+    "`column`": "--load-column",
+    "`table`": "--load-table",
+    "`decimal`": "--load-decimal",
+    "`holds`": "--load-holds",
+    "`times`": "--load-times",
     "memory_limit": "--memory-limit",
 }
 

@@ -2,20 +2,18 @@
 
 import argparse
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from napari_morphflow.cli import values
 from napari_morphflow.cli.console import print_findings, progress
+from napari_morphflow.cli.loads import add_load_options, chosen_loads
 from napari_morphflow.cli.settings import (
     add_parameter_options,
     add_sensitivity_option,
     chosen_parameters,
 )
 from napari_morphflow.core.monitor import phase, watched_by
-from napari_morphflow.io.load_table import read_loads
-from napari_morphflow.io.loads import FORCES, STRESSES, load_text, unit_name
 from napari_morphflow.io.read import read_volume
 from napari_morphflow.io.scan_series import UNDER_LOAD, ScanSeries, distinct_names, read_series
 from napari_morphflow.io.stage_order import loading_order
@@ -60,20 +58,14 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         )
     add("--labels", nargs="+", metavar="TEXT", help="A name for each deformed scan.")
     add(
-        "--loads",
-        nargs="+",
-        type=_load,
-        metavar="N",
-        help="A load for each deformed scan, such as 2.5 or 2.5kN, or one CSV file that lists "
-        "them. Default: those in the scans' names.",
-    )
-    add(
         "--refine",
         action="store_true",
         help="Make a preview (at 1/4, unless --end-level is above 0), then go to full resolution "
         "around its cracks only.",
     )
     add_sensitivity_option(parser, "Default: 1.")
+
+    add_load_options(parser)
 
     add = parser.add_argument_group("reading the scans").add_argument
     add(
@@ -108,19 +100,20 @@ def execute(options: argparse.Namespace) -> None:
     is_4d = len(scans) == 1 and len(shape) == 4
     names = [f"Stage {number}" for number in range(1, shape[0])] if is_4d else test.labels
     is_folder = len(options.scans) == 1 and Path(options.scans[0]).is_dir() and not is_4d
+    loads, notes = chosen_loads(options, test, names)
     series = Series(
         scans[0] if is_4d else scans,
         parameters,
         _read_mask(options.mask, scans[0]) if options.mask else None,
         labels=options.labels or (names if is_folder else None),
-        loads=_given_loads(options.loads, names) or (None if is_4d else test.loads),
+        loads=loads or None,
         regions=[
             *(_box(ranges, shape[-3:], exclude=False) for ranges in options.region),
             *(_box(ranges, shape[-3:], exclude=True) for ranges in options.exclude),
         ],
         refine=options.refine,
     )
-    _print_scans(series, test.notes)
+    _print_scans(series, notes)
     try:
         with progress(options.quiet) as monitor, watched_by(monitor):
             with phase(0, 0.9):
@@ -165,20 +158,6 @@ def _read_scans(options: argparse.Namespace) -> ScanSeries:
             "For that order, give their folder, or put a pattern in quotes."
         )
     return ScanSeries(scans=scans, labels=names[1:], loads=order.loads[1:], notes=notes)
-
-
-def _load(text: str) -> float | str:
-    """Read a bare number. A load with a unit, a unit alone and a file's name stay text."""
-    return values.number(text) if re.fullmatch(r"[-+−]?[\d.,]+(e[-+]?\d+)?", text) else text
-
-
-def _given_loads(words: list[float | str] | None, names: list[str]) -> Sequence[float | str | None]:
-    *others, last = words or [0.0]
-    if isinstance(last, str) and not others and (Path(last).is_file() or last.endswith(".csv")):
-        return read_loads(last, names)
-    if isinstance(last, str) and unit_name(last) in (*FORCES, *STRESSES):  # as in --loads 5 10 kN
-        return [word if isinstance(word, str) else load_text(word, last) for word in others]
-    return words or []
 
 
 def _ranges(text: str) -> list[tuple[str, str]]:

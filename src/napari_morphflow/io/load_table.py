@@ -1,176 +1,168 @@
-"""Loads in a table, as a spreadsheet saves or copies it in any locale."""
+"""Reading the loads of a test from a table, or from a testing machine's whole log."""
 
-import csv
-import re
-import unicodedata
 from collections.abc import Sequence
-from pathlib import Path, PureWindowsPath
+from contextlib import suppress
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from napari_morphflow.io.atomic import PathLike
-from napari_morphflow.io.loads import (
-    FORCES,
-    STRESSES,
-    decimal_mark,
-    load_text,
-    parse_load,
-    split_load,
-    unit_name,
+from napari_morphflow.io.load_log import LoadLog, Loads, load_at
+from napari_morphflow.io.load_match import Match, Matcher, span_text
+from napari_morphflow.io.loads import Undecided, load_text, parse_load
+from napari_morphflow.io.scan_times import times_of
+from napari_morphflow.io.tables import titles
+from napari_morphflow.io.tables.blocks import tables_in
+from napari_morphflow.io.tables.choice import choose_column, choose_table
+from napari_morphflow.io.tables.sheets import read_sheets, text_sheet
+from napari_morphflow.io.tables.table import Column, Table, is_blank
+from napari_morphflow.io.volume import Volume
+
+TABLE_SUFFIXES = (
+    *(".csv", ".tsv", ".txt", ".dat", ".asc", ".tra", ".mtr", ".lvm"),
+    *(".xlsx", ".xlsm", ".xls", ".ods"),
 )
-from napari_morphflow.io.readers.text import decode_lines, fold_name
-
-_MOST_BYTES = 2**20
-_LOAD_WORD = re.compile(
-    r"load|force|stress|kraft|\blast|spannung|charge|contrainte|carga|fuerza|carico|forza|^f\b",
-    re.IGNORECASE,
-)
-_COUNT_WORD = re.compile(r"step|stage|stufe|schritt|\bno\b|\bnr\b|number|time", re.IGNORECASE)
-_UNIT_IN_TITLE = re.compile(r"[(\[]\s*([^)\]]+?)\s*[)\]]|(?:[\s_/]|^)(\w+)$")
-
-Row = list[str]
 
 
-def read_loads(path: PathLike, names: Sequence[str]) -> list[str | None]:
-    """Read the load of each stage from a CSV file.
+def read_loads(
+    path: PathLike,
+    names: Sequence[str],
+    *,
+    column: int | str | None = None,
+    table: int | str | None = None,
+    decimal: str | None = None,
+    holds: Sequence[int | None] | None = None,
+    times: Sequence[Any] | None = None,
+    scans: Sequence[Volume] | None = None,
+) -> Loads:
+    """Read the load of each stage from a table, or from a testing machine's whole log.
 
-    The file may have any delimiter, decimal mark and encoding that a spreadsheet gives it. Of
-    several columns, the one titled as a load, such as "Force (kN)", is taken.
+    Where the file can be read in two ways, the error names both, and the keyword that chooses.
 
     Parameters
     ----------
     path : path
-        The file, with a row for each stage, and perhaps one for the reference before them.
+        A text file with any delimiter and encoding, or a workbook.
     names : sequence of str
         The names of the stages after the reference. If a column holds them all, the rows may
         come in any order.
+    column : int or str, optional
+        The column of the loads: its title, or its number from 1.
+    table : int or str, optional
+        Which of several tables, sheets or specimens: a part of its name, or its number from 1.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    holds : sequence of int or None, optional
+        The hold of each stage, counted from 1, and perhaps that of the reference before them. In
+        a table without holds, its row.
+    times : sequence, optional
+        When each stage was scanned, and perhaps the reference before them: as datetimes, or as
+        numbers or pairs (start, stop) in the log's own time.
+    scans : sequence of Volume, optional
+        The reference and the stages, whose headers may tell when they were scanned.
 
     Returns
     -------
-    list of str or None
-        A load for each name, such as "2.5 kN", as `estimate_series` takes them.
+    Loads
+        A list with a load for each name, such as "2.5 kN" or None, as `estimate_series` takes it.
+        Its `notes` say which column was taken, and its `log` holds the whole curve.
 
     Raises
     ------
     ValueError
-        The column or a number is ambiguous, or the rows do not match the stages.
+        The table, the column or a number is ambiguous, or the rows do not match the stages.
     OSError
         The file cannot be read.
+
+    Examples
+    --------
+    >>> with open("loads.csv", "w") as file:
+    ...     _ = file.write("Scan;Weg [mm];Kraft [kN]\\nb;0,1;2,5\\nc;0,3;10\\n")
+    >>> loads = mf.read_loads("loads.csv", ["b", "c"])
+    >>> loads, loads.log.load_column
+    (['2.5 kN', '10 kN'], 'Kraft (kN)')
     """
-    file = Path(path).expanduser()
+    file, names = Path(path).expanduser(), list(names)
+    if decimal not in (None, ".", ","):
+        raise ValueError(f'The decimal mark is {decimal!r}. Give "." or ",".')
+    if holds is not None and times is not None:
+        raise ValueError("Give only one of `holds` and `times`.")
     try:
-        if file.stat().st_size > _MOST_BYTES:
-            raise ValueError("It is over 1 MB. Give a table with one row for each scan.")
-        content = file.read_bytes()
-        if content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise ValueError("It is a workbook. Save it as CSV.")
-        return _matched(table_of_loads(decode_lines(content)), names)
+        chosen = choose_table(read_tables(file), table, column)
+        source = LoadColumn(chosen, choose_column(chosen, column), decimal, file.name)
+        matcher = source.matcher(names)
+        if holds is not None:
+            match = matcher.chosen(list(holds))
+        elif times is not None:
+            match = matcher.at(list(times))
+        else:
+            match = matcher.found(scan_times(matcher, scans))
+        return source.loads(matcher, match)
+    except Undecided as error:
+        raise Undecided(f"{file}: {error.problem}", error.keyword) from None
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
 
 
-def table_of_loads(lines: Sequence[str]) -> list[tuple[Row, str | None]]:
-    """Return the cells and the load of each row below the titles."""
-    lines = [unicodedata.normalize("NFKC", line) for line in lines]
-    lines = [line for line in lines if line.strip(' \t;,"') and not line.startswith("#")]
-    delimiter = _delimiter(lines)
-    try:
-        cells = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-        rows = [[cell.strip() for cell in row] for row in cells]
-    except csv.Error as error:
-        raise ValueError(f"It is no table ({error}).") from None
-    width = max(map(len, rows), default=0)
-    rows, column, unit = _load_column([row + [""] * (width - len(row)) for row in rows])
-    mark = _mark([row[column] for row in rows], delimiter)
-    loads = [parse_load(row[column], mark) if row[column] else None for row in rows]
-    return [
-        (row, load and load_text(load.value, load.unit or unit))
-        for row, load in zip(rows, loads, strict=True)
-    ]
+def read_tables(file: Path) -> list[Table]:
+    return tables_in(read_sheets(file))
 
 
-def _delimiter(lines: Sequence[str]) -> str:
-    if lines and (stated := re.fullmatch(r'"?sep=(.)"?', lines[0])):
-        return stated[1]
-    for delimiter in "\t;|":
-        if any(delimiter in line for line in lines[-2:]):
-            return delimiter
-    # One column may have decimal commas, with no quotes around them.
-    first = len(lines)
-    while first and split_load(lines[first - 1]):
-        first -= 1
-    numbers, title = lines[first:], lines[first - 1] if first else ""
-    if not any("," in line for line in numbers) or "," in title:
-        return ","
-    if not title and all("," in line for line in numbers):
-        raise ValueError(
-            f"{numbers[0]!r} may be one number or two. Add a title above each column, such as Load."
-        )
-    return ";"
+def scan_times(matcher: Matcher, scans: Sequence[Volume] | None) -> list[list[datetime | None]]:
+    is_log = matcher.clock is not None and len(matcher.log.load) > len(matcher.names) + 1
+    return times_of(matcher.names, scans) if is_log else []
 
 
-def _load_column(rows: list[Row]) -> tuple[list[Row], int, str]:
-    """Return the rows of data, the column of their loads, and the unit in its title."""
-    for index in reversed(range(len(rows))):
-        titles = [i for i, cell in enumerate(rows[index]) if _is_load_title(cell)]
-        if titles and not any(map(_is_bare_number, rows[index])):
-            column = min(titles, key=lambda i: _unit_in(rows[index][i]) not in FORCES)
-            below, unit = rows[index + 1 :], _unit_in(rows[index][column])
-            # Testing machines put the units in a row of their own, which is the one found here.
-            below = [row for row in below[:1] if row[column] not in ("-", "–")] + below[1:]
-            if any(split_load(row[column]) for row in below):
-                return below, column, unit
-    rows = [row for row in rows if any(map(split_load, row))]
-    columns = [i for i, cells in enumerate(zip(*rows, strict=True)) if all(map(split_load, cells))]
-    counts = [[str(n) for n in range(first, first + len(rows))] for first in (0, 1)]
-    columns = [i for i in columns if [row[i] for row in rows] not in counts] or columns
-    if len(columns) != 1:
-        problem = "Several columns hold numbers" if columns else "No column holds only numbers"
-        raise ValueError(f'{problem}. Title that of the loads, such as "Load (kN)".')
-    return rows, columns[0], ""
+def pasted_loads(text: str) -> list[str | None]:
+    """Read cells that a spreadsheet has copied. It parts them by tabs, so a comma is a mark."""
+    table = choose_table(tables_in([text_sheet(text.splitlines(), "\t")]))
+    source = LoadColumn(table, choose_column(table))
+    return [source.load_in(row) for row in range(len(table.rows))]
 
 
-def _is_bare_number(cell: str) -> bool:
-    return (parts := split_load(cell)) is not None and not parts[1]
+class LoadColumn:
+    """The column that is taken for the load, with the rest of its table as a log."""
 
+    def __init__(
+        self, table: Table, column: Column, decimal: str | None = None, source: str = ""
+    ) -> None:
+        self._table, self._column = table, column
+        self._mark = decimal or table.mark_of(column)
+        self._clock = clock = table.clock(decimal)
+        self._travel = None
+        columns = {clock.title: clock.times} if clock else {"Row": np.arange(len(table.rows)) + 1.0}
+        load, unit = table.values_of(column, self._mark)
+        for each in table.columns:
+            title = f"{each.title} [{each.number}]" if each.title in columns else each.title
+            if each is column:
+                columns[load_title := title] = load
+            elif each.holds_numbers and not (each.counts_rows or (clock and each in clock.columns)):
+                with suppress(ValueError):  # A column that is in doubt is not kept.
+                    columns[title] = table.values_of(each, decimal)[0]
+                    if self._travel is None and titles.is_travel(each.name, each.unit):
+                        self._travel = columns[title]
+        self.log = LoadLog(columns=columns, load_column=load_title, load_unit=unit, source=source)
 
-def _is_load_title(cell: str) -> bool:
-    if re.search(r"\d", re.sub(r"mm\^?2", "", cell)) or "unload" in cell.lower():
-        return False  # A stage's name, such as load5
-    is_named = _LOAD_WORD.search(cell) and not _COUNT_WORD.search(cell)
-    return bool(is_named) or _unit_in(cell) in (*FORCES, *STRESSES)
+    def matcher(self, names: Sequence[str]) -> Matcher:
+        return Matcher(self._table, self.log, self._clock, self._travel, names)
 
+    def load_in(self, row: int) -> str | None:
+        """Return the load in one row, in the unit that it has there."""
+        if is_blank(cell := self._column.cells[row]):
+            return None
+        load = parse_load(cell, self._mark)
+        return load_text(load.value, load.unit or self._column.unit)
 
-def _unit_in(title: str) -> str:
-    match = _UNIT_IN_TITLE.search(title)
-    if match is None:
-        return ""
-    unit = unit_name((match[1] or match[2]).replace(" ", ""))
-    return unit if match[1] or unit in (*FORCES, *STRESSES) else ""
-
-
-def _mark(cells: Sequence[str], delimiter: str) -> str | None:
-    """Return the decimal mark of a column, as far as its numbers or its delimiter show it."""
-    numbers = [parts[0] for cell in cells if (parts := split_load(cell))]
-    if marks := set(filter(None, map(decimal_mark, numbers))):
-        return marks.pop() if len(marks) == 1 else None
-    pointed = next((number for number in numbers if "." in number), None)
-    if pointed and (delimiter == ";" or any(re.fullmatch(r"-?\d{3}", n) for n in numbers)):
-        raise ValueError(
-            f"The point in {pointed!r} may mark decimals or thousands. Write it as "
-            f"{pointed.replace('.', '')} or {pointed}0."
-        )
-    return "," if delimiter == ";" else None
-
-
-def _matched(table: list[tuple[Row, str | None]], names: Sequence[str]) -> list[str | None]:
-    loads, wanted = [load for _, load in table], [fold_name(name) for name in names]
-    for column in zip(*(row for row, _ in table), strict=True):
-        for cells in (column, [PureWindowsPath(cell).stem for cell in column]):
-            listed = [fold_name(cell) for cell in cells]
-            if all(listed.count(name) == 1 for name in wanted):
-                return [loads[listed.index(name)] for name in wanted]
-    if len(loads) not in (len(names), len(names) + 1):
-        raise ValueError(
-            f"It has {len(loads)} loads for {len(names)} stage(s). Give a row for each scan, in "
-            "the order of loading or with the scan's name."
-        )
-    return loads[len(loads) - len(names) :]
+    def loads(self, matcher: Matcher, match: Match) -> Loads:
+        log, rows = matcher.log_for(match), match.rows[1:]
+        loads = [self.load_in(r[0]) if r and r[1] - r[0] == 1 else load_at(log, r) for r in rows]
+        notes = [f'The loads are the column "{log.load_column}" of {log.source}, {match.how}.']
+        if matcher.holds:
+            pairs = zip(matcher.names, loads, rows, strict=True)
+            places = [f"{name}: {load} at {span_text(log, r)}" for name, load, r in pairs if r]
+            notes.append("; ".join(places) + ".")
+        if lacking := [name for name, load in zip(matcher.names, loads, strict=True) if not load]:
+            notes.append(f"It has no load for {', '.join(lacking)}.")
+        return Loads(loads, log, rows, [*notes, *match.doubts, *self._table.notes])

@@ -6,15 +6,21 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 # Units that convert into each other, with their sizes.
-FORCES = {"N": 1.0, "kN": 1e3, "MN": 1e6, "lbf": 4.4482216152605, "kip": 4448.2216152605}
+FORCES = {
+    **{"mN": 1e-3, "N": 1.0, "daN": 10.0, "kN": 1e3, "MN": 1e6},
+    **{"kgf": 9.80665, "lbf": 4.4482216152605, "kip": 4448.2216152605},
+}
 STRESSES = {"Pa": 1.0, "kPa": 1e3, "MPa": 1e6, "GPa": 1e9, "psi": 6894.757293, "ksi": 6894757.293}
 TRAVELS = {"µm": 1e-3, "mm": 1.0}
 
 _SPELLINGS = {unit.lower(): unit for unit in (*FORCES, *STRESSES, *TRAVELS)} | {
     "um": "µm",
     "μm": "µm",
-    "n/mm²": "MPa",
-    "n/mm2": "MPa",
+    **dict.fromkeys(("n/mm²", "n/mm2", "n/mm^2"), "MPa"),
+    **dict.fromkeys(("newton", "newtons"), "N"),
+    **dict.fromkeys(("kilonewton", "kilonewtons"), "kN"),
+    **dict.fromkeys(("lb", "lbs"), "lbf"),
+    "kips": "kip",
 }
 _LOAD = re.compile(
     r"([-+]?(?:\d{1,3}(?:[ '’]\d{3})+[.,]?\d*|[.,]?\d[\d.,]*)(?:e[-+]?\d+)?)"
@@ -27,6 +33,17 @@ _MAY_BE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 class Load(NamedTuple):
     value: float
     unit: str = ""
+
+
+class Undecided(ValueError):
+    """A file can be read in several ways. `keyword` is the argument that chooses among them."""
+
+    def __init__(self, problem: str, keyword: str = "") -> None:
+        super().__init__(problem, keyword)
+        self.problem, self.keyword = problem, keyword
+
+    def __str__(self) -> str:
+        return f"{self.problem} Choose with `{self.keyword}`."
 
 
 def unit_name(text: str) -> str:

@@ -4,13 +4,15 @@ import glob
 import os
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from napari_morphflow.io.atomic import PathLike
+from napari_morphflow.io.load_search import UNUSED_TABLE, load_files_in, loads_from
 from napari_morphflow.io.read import SUFFIXES, ZARR_MARKERS, find_format, read_volume
+from napari_morphflow.io.segmentations import is_named_no_stage, segmentations_among
 from napari_morphflow.io.stage_order import doubt_note, loading_order, names_a_stage
 from napari_morphflow.io.store.folder import is_run
 from napari_morphflow.io.volume import Volume
@@ -21,7 +23,6 @@ UNDER_LOAD = "The reference is under load"
 _MOST_STAGES = 500
 _FEWEST_SLICES = 8  # fewer pictures in a folder are previews or photographs
 _DEEPEST = 2  # how far below a stage's folder its scan may lie
-_NO_STAGE = re.compile(r"(?<![a-z])(mask|flat|dark)s?(?![a-z])", re.IGNORECASE)
 _NO_RECONSTRUCTION = re.compile(r"proj|radio", re.IGNORECASE)
 
 
@@ -36,19 +37,23 @@ class ScanSeries:
     labels : list of str
         The name of each stage after the reference.
     loads : list of str or None
-        The load in each of these names, such as "2.5 kN", or None.
+        The load in each of these names, such as "2.5 kN", or None. If the names have none, they
+        are the `Loads` of a table in the folder.
     notes : list of str
-        What was left out, and any doubt about the order. Read them.
+        What was left out, and where the loads came from, and any doubt about the order. Read them.
+    load_files : list of Path
+        The tables of loads in the folder, whether they were used or not.
     """
 
     scans: list[Volume]
     labels: list[str]
     loads: list[str | None]
     notes: list[str]
+    load_files: list[Path] = field(default_factory=list)
 
 
 def read_series(path: PathLike, **options: Any) -> ScanSeries:
-    """Open a test's scans in the order of loading, and take the loads from their names.
+    """Open a test's scans in the order of loading, with the loads in their names or a table.
 
     Parameters
     ----------
@@ -91,6 +96,9 @@ def open_series(path: Path, read: Read) -> ScanSeries:
         found = {path: read(path)}
     if not found:
         raise ValueError(" ".join([f"{path} matches no scan.", *notes]))
+    for entry in segmentations_among(found):
+        notes.append(f"Left out, since it holds labels and no greys: {entry.name}.")
+        del found[entry]
     names = distinct_names(list(found))
     order, volumes = loading_order(names), list(found.values())
     if len(found) > 1:
@@ -99,12 +107,16 @@ def open_series(path: Path, read: Read) -> ScanSeries:
     first, *stages = order.indices
     if (load := order.loads[first]) and not load.startswith("0 "):
         notes.append(f"{UNDER_LOAD}, {load}. Strain is measured from there.")
-    return ScanSeries(
-        scans=[volumes[index] for index in order.indices],
-        labels=[names[index] for index in stages],
-        loads=[order.loads[index] for index in stages],
-        notes=notes,
-    )
+    scans, loads = [volumes[i] for i in order.indices], [order.loads[i] for i in stages]
+    folder = path if path.is_dir() else path.parent
+    files = load_files_in(folder, list(found)) if stages and folder.is_dir() else []
+    if path.is_dir():
+        loads, remarks = loads_from(files, scans, loads)
+        notes += remarks
+    elif files:  # A pattern may pick one of several tests.
+        notes.append(f"{UNUSED_TABLE}, as it may be another test's: {files[0].name}.")
+    labels = [names[index] for index in stages]
+    return ScanSeries(scans=scans, labels=labels, loads=loads, notes=notes, load_files=files)
 
 
 def distinct_names(paths: Sequence[Path]) -> list[str]:
@@ -165,7 +177,7 @@ def _once_each(entries: Sequence[Path], notes: list[str]) -> list[Path]:
     """Leave out saved runs, masks, and voxels whose header is listed too."""
     kept = []
     for entry in entries:
-        if _NO_STAGE.search(entry.name) and not all(_NO_STAGE.search(e.name) for e in entries):
+        if is_named_no_stage(entry.name) and not all(is_named_no_stage(e.name) for e in entries):
             notes.append(f"Left out, as no stage: {entry.name}.")
         elif not is_run(entry) and (_header_of(entry) == entry or _header_of(entry) not in entries):
             kept.append(entry)

@@ -13,6 +13,7 @@ from napari_morphflow.io.loads import (
     load_text,
     unit_name,
 )
+from napari_morphflow.io.moments import consistent_readings, moment_in
 
 
 def _with_unit(units: Sequence[str]) -> re.Pattern[str]:
@@ -24,6 +25,9 @@ def _with_unit(units: Sequence[str]) -> re.Pattern[str]:
 
 
 _LOAD_PATTERNS = (_with_unit([*FORCES, *STRESSES]), _with_unit([*TRAVELS, "um", "μm", "%"]))
+_SETTING = re.compile(r"\d+(?:[.,p]\d+)?[ _]?(?:ke?V|[uµμm]A)(?![a-z])", re.IGNORECASE)
+_VOXEL_SPREAD = 1.1  # the most by which the voxel sizes of one test differ
+_LARGEST_VOXEL = 0.5  # mm
 OPEN_ORDER = "The names leave the order of loading open"
 _FIRST = {"ref", "reference", "referenz", "unloaded", "initial", "intact", "before", "pre"}
 _LAST = {"after", "post", "final", "failed", "failure", "cracked", "broken", "deformed", "loaded"}
@@ -36,13 +40,47 @@ class Order(NamedTuple):
 
 
 def loading_order(names: Sequence[str]) -> Order:
-    """Order by a count in the names, or else by the size of their loads.
+    """Order by a time or a count in the names, or else by the size of their loads.
 
-    A count comes first, since a test may unload. Words such as "unloaded" place a name that has
-    neither.
+    The loads come last, since a test may unload. Words such as "unloaded" place a name that has
+    none of these.
     """
     if not names:
         return Order([], [], "")
+    names = _without_settings(names)
+    moments = [moment_in(name) for name in names]
+    ways = consistent_readings(list(filter(None, moments)))
+    if not all(moments) or not ways:
+        return _by_numbers(names)
+    rests = [f"{n[: m.span[0]]} {n[m.span[1] :]}" for n, m in zip(names, moments, strict=True) if m]
+    rest = _by_numbers(rests)
+    # Scans of the same day keep the order that the rest of their names gives.
+    first, *others = (sorted(rest.indices, key=way.__getitem__) for way in ways)
+    doubt = ""
+    if others and others[0] != first:
+        doubt = "their dates may have the day or the month first"
+    elif len(set(ways[0])) < len(names):
+        days = [[rests[i] for i in first if ways[0][i] == day] for day in dict.fromkeys(ways[0])]
+        doubts = (_by_numbers(day).doubt for day in days if len(day) > 1)
+        doubt = next(filter(None, doubts), "") if len(days) > 1 else rest.doubt
+    elif not any(rest.loads) and not rest.doubt and rest.indices != first:
+        doubt = "their dates and their numbers disagree"
+    return Order(first, rest.loads, doubt)
+
+
+def _without_settings(names: Sequence[str]) -> list[str]:
+    """Take out the tube's settings, and lengths that are all about alike: the voxel sizes."""
+    names = [_SETTING.sub(" ", name) for name in names]
+    found = [list(_LOAD_PATTERNS[1].finditer(name)) for name in names]
+    for lengths in zip(*found, strict=False):
+        loads = [_load_of(match, hyphen_is_joint=True) for match in lengths]
+        sizes = [load.value * TRAVELS.get(load.unit, 0) for load in loads]
+        if len(names) > 1 and 0 < max(sizes) < min(_VOXEL_SPREAD * min(sizes), _LARGEST_VOXEL):
+            return [f"{m.string[: m.start()]} {m.string[m.end() :]}" for m in lengths]
+    return names
+
+
+def _by_numbers(names: Sequence[str]) -> Order:
     loads, rests, doubt = _loads_in(names)
     try:
         values, unit = in_one_unit(loads)
@@ -80,6 +118,10 @@ def load_in(name: str) -> Load | None:
 
 def names_a_stage(name: str) -> bool:
     return bool(_place(name) or load_in(name))
+
+
+def names_the_reference(name: str) -> bool:
+    return _place(name) < 0
 
 
 def _loads_in(names: Sequence[str]) -> tuple[list[Load | None], list[str], str]:

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QApplication, QHeaderView, QTableWidget, QTableWidget
 
 from napari_morphflow.gui.view.scan_layers import Scan, likely_stages
 from napari_morphflow.gui.widgets import plain_tooltip
-from napari_morphflow.io.load_table import table_of_loads
+from napari_morphflow.io.load_table import pasted_loads
 from napari_morphflow.io.loads import load_text
 from napari_morphflow.io.stage_order import loading_order
 from napari_morphflow.pipeline.result import Result
@@ -117,9 +117,7 @@ class StageTable(QTableWidget):
     def _paste(self, text: str) -> None:
         """Fill in the ticked stages from the selected one down."""
         rows = [row for row in self.rows[max(self.currentRow(), 0) :] if row.used]
-        # A spreadsheet parts its columns by tabs, so a comma is part of a number.
-        lines = [f"{line}\t" for line in text.splitlines()[: len(self.rows) + 10]]
-        loads = [load for _, load in table_of_loads(lines)]
+        loads = pasted_loads(text)
         if rows == self.used and len(loads) == len(rows) + 1:
             del loads[0]  # The reference's
         if len(loads) > len(rows):

@@ -34,13 +34,17 @@ def wide_encoding(content: bytes) -> str | None:
 
 def decode_lines(content: bytes) -> list[str]:
     """Split text in any common encoding into trimmed lines."""
+    return [line.strip() for line in untrimmed_lines(content)]
+
+
+def untrimmed_lines(content: bytes) -> list[str]:
     try:
         text = content.decode(wide_encoding(content) or "utf-8")
     except UnicodeDecodeError:
         # Keys and numbers are ASCII in every code page. Only names can come out wrong.
         text = content.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
     text = re.sub("[\ufeff\u200b\x1a\0]", "", text).replace("\xa0", " ")
-    return [line.strip() for line in _LINE_END.split(text)]
+    return _LINE_END.split(text)
 
 
 def read_lines(path: Path) -> list[str]:

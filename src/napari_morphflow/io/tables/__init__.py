@@ -1,0 +1,1 @@
+"""Tables as testing machines and spreadsheets export them."""
