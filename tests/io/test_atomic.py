@@ -1,15 +1,21 @@
 import errno
+import itertools
 import os
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import napari_morphflow as mf
-from napari_morphflow.io.atomic import new_file
+from napari_morphflow.io import atomic
+from napari_morphflow.io.atomic import new_file, write_bytes
 from napari_morphflow.io.store.arrays import StoredArray
+from napari_morphflow.io.store.parts import write_arrays
 from napari_morphflow.pipeline.result import GreyMatch
+
+ONES = np.ones((3, 2, 2, 2), np.float32)
 
 
 def failing(function, code, times):
@@ -91,3 +97,48 @@ def test_a_run_is_on_the_disk_before_its_record_names_it(tmp_path, monkeypatch):
     assert len(list(run.rglob("*"))) > 30
     assert at_risk[-1] == []
     assert state(run) in flushed
+
+
+@pytest.mark.parametrize("write", [write_bytes, lambda path, _: write_arrays(path, {"a": ONES})])
+@pytest.mark.parametrize("allowed", [0, 3])
+def test_a_failed_write_to_a_run_names_its_path(tmp_path, monkeypatch, write, allowed):
+    calls, fsync = itertools.count(), os.fsync
+    broken = failing(fsync, errno.EIO, 99)
+    monkeypatch.setattr(os, "fsync", lambda d: (fsync if next(calls) < allowed else broken)(d))
+    with pytest.raises(OSError, match=r"Could not write \S*greys1\S*: Input/output") as caught:
+        for _ in range(2):
+            write(tmp_path / "greys1", b"0")
+    assert caught.value.errno == errno.EIO
+
+
+def save_ones(path):
+    mf.save(mf.Result(displacement=ONES, mask=ONES[0] > 0, step=1, shape=(2, 2, 2)), path)
+    np.testing.assert_array_equal(mf.load(path).displacement, ONES)
+
+
+@pytest.mark.parametrize("code", [524, errno.EINVAL, errno.ENOLCK])
+def test_a_file_system_without_locks_is_saved_to(tmp_path, monkeypatch, code):
+    fcntl = pytest.importorskip("fcntl")
+    monkeypatch.setattr(fcntl, "flock", failing(fcntl.flock, code, 99))
+    save_ones(tmp_path / "run.zarr")
+
+
+def test_a_folder_that_was_only_looked_at_counts_as_empty(tmp_path):
+    for name in (".DS_Store", "._.DS_Store", "Desktop.ini", "Thumbs.db"):
+        (tmp_path / name).touch()
+    save_ones(tmp_path)
+
+
+def test_on_a_mac_the_drive_is_flushed_around_the_record(tmp_path, monkeypatch):
+    fcntl, events, replace = pytest.importorskip("fcntl"), [], os.replace
+
+    def rename(source, target):
+        events.append("record" if Path(target).parent == tmp_path else "part")
+        replace(source, target)
+
+    monkeypatch.setattr(atomic, "sys", SimpleNamespace(platform="darwin"))
+    monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
+    monkeypatch.setattr(fcntl, "fcntl", lambda _, command: events.append(command))
+    monkeypatch.setattr(os, "replace", rename)
+    save_ones(tmp_path)
+    assert events[-4:] == ["part", 51, "record", 51]

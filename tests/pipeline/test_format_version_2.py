@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import zarr
 
 import napari_morphflow as mf
 from napari_morphflow.pipeline.saved.drawn import report_options
@@ -83,3 +84,19 @@ def test_what_the_docks_saved(run):
     options = report_options(run.state)
     (region,) = options["regions"]
     assert (options["specimen"], region.name, region.slices) == ("C30", "Right", (0, 32))
+
+
+def test_other_readers_see_where_a_region_lies(run, tmp_path):
+    mf.save(run.stages, tmp_path / "copy.zarr")
+    root = zarr.open_group(tmp_path / "copy.zarr", mode="r")
+    (image,) = root.attrs["ome"]["multiscales"]
+    corner = [0, 0, 0, 32 * run.stages[0].voxel_size[2]]
+    for dataset in image["datasets"]:
+        assert dataset["coordinateTransformations"][1]["translation"] == corner
+    (mask,) = root[dataset["path"][:-1] + "labels/mask"].attrs["ome"]["multiscales"]
+    assert mask["datasets"][0]["coordinateTransformations"][1]["translation"] == corner[1:]
+
+
+def test_nothing_of_them_counts_as_damage(run):
+    again = mf.open_run(run.stages[0].mask.inner.path.parents[3], partial=True)
+    assert (again.damage, again.complete, len(again.stages)) == ([], True, 2)

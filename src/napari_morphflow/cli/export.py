@@ -84,7 +84,7 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     add("--remove-rigid", action="store_true", help="Take out the shift and rotation.")
     add_sensitivity_option(parser, "Default: the saved cracks.")
     add("--scans", metavar="FOLDER", help="Where the scans are, if they have moved.")
-    add("--partial", action="store_true", help="Use the finished stages of an unfinished run.")
+    add("--partial", action="store_true", help="Use what is whole of an unfinished or damaged run.")
     add("--overwrite", action="store_true", help="Replace files that exist.")
 
 
@@ -120,6 +120,8 @@ class _Run:
     def __init__(self, options: argparse.Namespace) -> None:
         self._options = options
         self._saved = open_run(options.run, scans=options.scans, partial=options.partial)
+        for sentence in self._saved.damage:
+            print(f"Note: {sentence}")
         count, stage = len(self._saved.stages), options.stage
         if stage is not None and not 1 <= stage <= count:
             raise ValueError(f"There is no stage {stage}. The run has the stages 1 to {count}.")

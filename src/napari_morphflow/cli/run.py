@@ -126,17 +126,21 @@ def execute(options: argparse.Namespace) -> None:
                         results, saved or [], options.sensitivity or 1.0, options.scheduler
                     )
         print_findings(results, cracks)
-        if note:
-            print(f"Note: {note}")
-        if saved is None:
+        for sentence in filter(None, (*series.notes, note)):
+            print(f"Note: {sentence}")
+        is_changed = saved is None or bool(series.notes)
+        if is_changed and cracks is not saved:
             save(results, options.output, cracks=cracks, overwrite=True)
     except KeyboardInterrupt:
         raise KeyboardInterrupt("The same command goes on from what is finished.") from None
     except (ValueError, OSError) as error:
         if count := len(getattr(error, "finished", ())):
             print(f"Finished stages ({count}) are kept in {options.output}; see export --partial.")
+            print(
+                "The same command goes on from them, also once a bad scan is replaced or removed."
+            )
         raise
-    if saved is None:
+    if is_changed:
         print(f"Saved to {options.output}")
     else:
         print(f"{options.output} already held this run, and is unchanged.")

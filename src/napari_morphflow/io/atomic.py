@@ -5,6 +5,7 @@ The content goes to a draft beside the target, is forced to the disk, and is the
 
 import errno
 import os
+import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -20,6 +21,7 @@ DRAFT_PATTERN = ".*.part"
 _PAUSES = (0.01, 0.1, 0.5)
 # What some network and virtual file systems answer when asked to force data to the disk.
 _CANNOT_FLUSH = {errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF}
+_FAILED = "Could not write"
 
 
 def checked_suffix(path: PathLike, allowed: Sequence[str]) -> str:
@@ -45,14 +47,17 @@ def new_file(path: PathLike, *, overwrite: bool = False) -> Iterator[Path]:
     with _naming(target, draft), _renamed(draft, target):
         yield draft
         _check_target(target, overwrite)
+        flush(draft)
+        flush_drive(draft)
 
 
 def write_bytes(target: Path, content: bytes | memoryview) -> None:
     """Write or replace one of the program's own files, and make its folder if need be."""
-    make_folder(target.parent)
     draft = _draft_of(target)
-    with _renamed(draft, target):
-        draft.write_bytes(content)
+    with naming_failure(target):
+        make_folder(target.parent)
+        with _renamed(draft, target):
+            draft.write_bytes(content)
 
 
 def _draft_of(target: Path) -> Path:
@@ -89,6 +94,18 @@ def flush(path: Path) -> None:
         _patiently(partial(_sync, path, os.O_RDWR))
 
 
+def flush_drive(path: Path) -> None:
+    """Empty the cache of the drive that holds `path`. On macOS, `flush` leaves data there.
+
+    That is slow, and covers all files that were flushed before, so once for many of them will do.
+    """
+    if sys.platform == "darwin":
+        import fcntl
+
+        with suppress(OSError), open(path, "rb") as file:  # Network drives refuse it.
+            fcntl.fcntl(file, fcntl.F_FULLFSYNC)
+
+
 def _sync(path: Path, mode: int) -> None:
     descriptor = os.open(path, mode)
     try:
@@ -118,6 +135,17 @@ def _check_target(target: Path, overwrite: bool) -> None:
 
 
 @contextmanager
+def naming_failure(target: Path) -> Iterator[None]:
+    """Make the system's errors name what was being written. They keep their numbers."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None or str(error.strerror).startswith(_FAILED):
+            raise
+        raise OSError(error.errno, _failure(target, error)) from error
+
+
+@contextmanager
 def _naming(target: Path, draft: Path) -> Iterator[None]:
     """Make the system's errors name the user's file, and not the temporary one."""
     try:
@@ -125,7 +153,11 @@ def _naming(target: Path, draft: Path) -> Iterator[None]:
     except OSError as error:
         if error.errno is None or str(error.filename or draft) != str(draft):
             raise
-        raise type(error)(
-            f"Could not write {target}: {error.strerror}. Check that the disk has room, that you "
-            "may write there, and that no other program holds the file open."
-        ) from error
+        raise type(error)(_failure(target, error)) from error
+
+
+def _failure(target: Path, error: OSError) -> str:
+    return (
+        f"{_FAILED} {target}: {error.strerror}. Check that the disk has room, that you "
+        "may write there, and that no other program holds the file open."
+    )

@@ -95,8 +95,9 @@ def refine_stages(
     previews: Sequence[Result], boxes: Sequence[Box], resources: Resources, run: GrowingRun | None
 ) -> list[Result]:
     """Refine each preview, but for those that `run` holds already, and add it to `run`."""
-    refined = list(run.finished) if run else []
-    for index, preview in list(enumerate(previews))[len(refined) :]:
+    refined = run.finished if run else []
+    while (index := len(refined)) < len(previews):
+        preview = previews[index]
         title = preview.label if len(previews) > 1 else ""
         with phase(index / len(previews), (index + 1) / len(previews), title):
             with phase(0, 0.8 if run else 1):
@@ -104,10 +105,11 @@ def refine_stages(
                 result = _refined(preview, boxes, resources, target)
             if _is_thin(preview):
                 result = replace(result, warnings=(*result.warnings, _THIN))
-            if run is not None:
+            if run is None:
+                refined.append(result)
+            else:
                 with phase(0.8, 1, "Saving"):
-                    result = run.add(result)
-        refined.append(result)
+                    run.add(result)
     return refined
 
 

@@ -20,23 +20,26 @@ def rejected_numbers(stages: Sequence[Cracks]) -> set[int]:
 
 def search_again(
     results: Sequence[Result],
-    earlier: Sequence[Cracks],
+    earlier: Sequence[Cracks | None],
     sensitivity: float,
     scheduler: str | None = None,
 ) -> tuple[list[Cracks], str]:
     """Track the cracks, and reject those that lie where `earlier` had rejected ones.
 
+    `earlier` has None for a stage of which no cracks are known.
     In doubt a crack is not rejected. The text says what became of the rejections, if any.
     """
     found = track_cracks(results, sensitivity=sensitivity, scheduler=scheduler)
     earlier = earlier[: len(found)]
-    if not (before := rejected_numbers(earlier)):
+    if not (before := rejected_numbers([old for old in earlier if old is not None])):
         return found, ""
     sizes: Counter[int] = Counter()
     on_kept: Counter[int] = Counter()
     on_rejected: Counter[int] = Counter()
     covered: set[tuple[int, int]] = set()
     for new, old in zip(found, earlier, strict=True):
+        if old is None:
+            continue
         ours, theirs = new.to_arrays()[0], old.to_arrays()[0]
         distance, nearest = KDTree(theirs["position"]).query(
             ours["position"], distance_upper_bound=_NEAR * max(new.step, old.step)

@@ -59,9 +59,11 @@ def estimate(
         is painted on a few slices extends between them.
     output : path, optional
         A folder such as "run.zarr" to write the result to as it is computed. Scans larger than
-        memory need one. The same call again goes on where an interrupted one stopped.
+        memory need one. The same call again goes on where an interrupted one stopped, and
+        mends a damaged one.
     overwrite : bool, optional
-        Replace a run of other scans or parameters at `output`.
+        Replace a run of other scans or parameters at `output`. If only later scans differ, the
+        stages before them are kept.
     memory_limit : int or str, optional
         In bytes, or as text such as "4GB". Unless given, it is the free memory.
     scheduler : str, optional
@@ -207,6 +209,7 @@ class Series:
         self.loads, self.load_unit = checked_loads(per_stage(loads, stages, "loads"))
         self.regions = as_regions(regions)
         self.refine = refine
+        self.notes: list[str] = []  # what the run has kept, mended or changed at its output
 
     def run(
         self,
@@ -231,7 +234,7 @@ class Series:
                     user_mask=self.mask,
                     scheduler=resources.scheduler,
                 )
-                stack.enter_context(run)
+                self.notes = stack.enter_context(run).notes
                 run.rename(self.labels, self.loads, self.load_unit)
             if self.refine and run is not None:
                 self._preview_and_refine(measuring, finished, run)
@@ -262,7 +265,9 @@ class Series:
         failure = None
         inputs = (self.scans, self.parameters, measuring.mask)
         window, scheduler = measuring.window, measuring.resources.scheduler
-        with GrowingRun(run.preview_folder(), *inputs, window=window, scheduler=scheduler) as kept:
+        with GrowingRun(
+            run.preview_folder(), *inputs, overwrite=True, window=window, scheduler=scheduler
+        ) as kept:
             kept.rename(self.labels, self.loads, self.load_unit)
             try:
                 with phase(0, 0.4):
@@ -272,6 +277,8 @@ class Series:
         try:
             with phase(0.4, 0.45):
                 boxes = boxes_around(track_cracks(previews))
+            if len(previews) > len(run.finished):
+                run.refine_in(boxes)
             with phase(0.45, 1):
                 refine_stages(previews, boxes, measuring.resources, run)
         finally:

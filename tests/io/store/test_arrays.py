@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import basic_indices
 
 from napari_morphflow.io.store.arrays import StoredArray, bytes_on_disk
+from napari_morphflow.io.store.parts import read_arrays, write_arrays
 
 SHAPE = (3, 70, 5, 131)
 VALUES = np.random.default_rng(0).normal(size=SHAPE).astype(np.float32)
@@ -87,3 +88,12 @@ def test_a_lost_chunk_is_an_error_and_not_zeros(tmp_path, damage):
 def test_the_size_on_disk_is_known_beforehand(stored):
     files = [file for file in (stored.path / "c").rglob("*") if file.is_file()]
     assert sum(file.stat().st_size for file in files) == bytes_on_disk(SHAPE, np.float32)
+
+
+def test_no_changed_byte_of_a_small_array_goes_unnoticed(tmp_path):
+    write_arrays(tmp_path, {"opening": VALUES[0, 0, 0, :6]})
+    content = (file := tmp_path / "opening/c/0").read_bytes()
+    for place, byte in enumerate(content):
+        file.write_bytes(content[:place] + bytes([byte ^ 1]) + content[place + 1 :])
+        with pytest.raises(ValueError, match=r"opening: .*content has changed"):
+            read_arrays(tmp_path)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import zarr
 from hypothesis import given, settings
+from hypothesis import strategies as st
 from hypothesis.extra.numpy import basic_indices
 
 from napari_morphflow.core.blocks import Box
@@ -90,3 +91,15 @@ def test_an_array_that_another_program_has_recoded_is_refused(tmp_path):
     (tmp_path / "zarr.json").write_text(json.dumps(metadata))
     with pytest.raises(ValueError, match="rewritten by another program"):
         ShardedArray(tmp_path)
+
+
+@given(st.floats(0, 1, exclude_max=True), st.integers(0, 7))
+def test_any_changed_bit_is_noticed(tmp_path_factory, share, bit):
+    array = written(tmp_path_factory.mktemp("flipped"), VALUES[:, :20, :20, :20])
+    array.check((0, 0, 0))
+    content = bytearray((file := array.path / "c/0/0/0/0").read_bytes())
+    content[int(share * len(content))] ^= 1 << bit
+    file.write_bytes(content)
+    for use in (lambda: array[...], lambda: array.check((0, 0, 0))):
+        with pytest.raises(ValueError, match="content has changed"):
+            use()

@@ -10,6 +10,8 @@ import pytest
 
 import napari_morphflow as mf
 from napari_morphflow.io.store.folder import UnfinishedRun
+from napari_morphflow.pipeline.engine.checkpoints import write_packed
+from napari_morphflow.pipeline.engine.compact import CompactMask
 from napari_morphflow.pipeline.saved import engine_mark
 from napari_morphflow.pipeline.saved.growing import GrowingRun
 from napari_morphflow.pipeline.saved.origins import fingerprint
@@ -80,7 +82,7 @@ def test_a_half_finished_run_opens_only_on_request(interrupted):
     ("change", "named"),
     [
         ({"scans": SCANS[::-1]}, "scans"),
-        ({"scans": SCANS[:2]}, "scans"),
+        ({"scans": [SCANS[0], SCANS[2]]}, "scans"),
         ({"scans": [replace(scan, voxel_size=(2, 2, 2)) for scan in SCANS]}, "voxel size"),
         ({"mask": mf.Volume(np.ones(SHAPE, bool))}, "mask"),
         ({"parameters": mf.Parameters(smoothness=2)}, r"smoothness \(1.0, now 2.0\)"),
@@ -196,3 +198,35 @@ def test_tiles_are_solved_again_once_the_engine_has_changed(path, tmp_path, monk
 def test_the_engine_lies_where_its_checksum_looks():
     for folder in engine_mark._ENGINE_FOLDERS:
         assert (engine_mark._PACKAGE / folder / "__init__.py").is_file()
+
+
+@pytest.mark.parametrize("scans", [SCANS[:2], [*SCANS[:2], SCANS[0]]], ids=["removed", "replaced"])
+def test_the_tiles_of_a_scan_go_with_it(interrupted, scans):
+    with GrowingRun(interrupted, scans, DEFAULTS) as run:
+        assert len(run.finished) == 1
+        assert not run.target().arrays(SHAPE)[0].any()
+
+
+def test_the_tiles_stay_when_a_later_scan_is_added(interrupted):
+    with GrowingRun(interrupted, [*SCANS, SCANS[1]], DEFAULTS) as run:
+        assert run.target().arrays(SHAPE)[0][0, 0, 0, 0] == 2
+
+
+@pytest.mark.parametrize("name", ["field/0/c/0/0/0/0", "mask/c/0-0-0.npy", "grid.npz"])
+def test_a_stage_with_a_damaged_tile_or_checkpoint_begins_again(interrupted, name):
+    (scratch,) = interrupted.glob("scratch*")
+    CompactMask(scratch / "mask", SHAPE, 128)[0:8, 0:8, 0:128] = np.ones(SHAPE, bool)
+    write_packed(scratch / "grid.npz", ({"field": np.ones(999)}, {}))
+    with GrowingRun(interrupted, SCANS, DEFAULTS) as run:
+        assert run.target().scratch == scratch
+    content = bytearray((scratch / name).read_bytes())
+    content[len(content) // 2] ^= 1
+    (scratch / name).write_bytes(content)
+    assert_only_the_finished_stage_is_kept(interrupted)
+
+
+def test_a_tile_that_is_gone_does_not_stop_the_next_call_too(interrupted):
+    lost = pytest.raises(ValueError, match=r"0-0-0\.npy.*missing")
+    with lost, GrowingRun(interrupted, SCANS, DEFAULTS) as run:
+        run.add(replace(uniform(2), mask=CompactMask(run.target().folder, SHAPE, 128)))
+    assert_only_the_finished_stage_is_kept(interrupted)

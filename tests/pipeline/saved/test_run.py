@@ -297,9 +297,9 @@ def edit_record(path, change):
 
 def test_a_newer_format_is_neither_misread_nor_replaced(path):
     mf.save(stage(), path)
-    edit_record(path, lambda record: record.update(format_version=3, run="anything"))
+    edit_record(path, lambda record: record.update(format_version=4, run="anything"))
     assert store.is_run(path)
-    with pytest.raises(ValueError, match=r"newer.*version 3.*Upgrade"):
+    with pytest.raises(ValueError, match=r"newer.*version 4.*Upgrade"):
         mf.load(path)
     with pytest.raises(ValueError, match="newer"):
         mf.save(stage(), path, overwrite=True)

@@ -19,14 +19,14 @@ from napari_morphflow.gui.view.run_view import METADATA_KEY, RunView, work_of
 from napari_morphflow.gui.view.scan_layers import rescale, scans_in
 from napari_morphflow.gui.view.state import Pose, restore, state_of
 from napari_morphflow.gui.worker import Job, Work
-from napari_morphflow.io.store.folder import UnfinishedRun
+from napari_morphflow.io.store.folder import DamagedRun, UnfinishedRun
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.cracks import Cracks
 from napari_morphflow.pipeline.levels import level_of, step_of
 from napari_morphflow.pipeline.rejections import rejected_numbers, search_again
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.saved.records import with_scans
-from napari_morphflow.pipeline.saved.run import SavedRun, open_run, save, scans_among
+from napari_morphflow.pipeline.saved.run import OFFER, SavedRun, open_run, save, scans_among
 from napari_morphflow.pipeline.series_inputs import checked_loads
 from napari_morphflow.pipeline.stage_names import named, named_like
 from napari_morphflow.synthetic import sample_series
@@ -104,6 +104,8 @@ class Controller(QObject):
             question = (
                 f"{path} is not finished. Open the {error.finished_stages} finished stage(s)?"
             )
+            if isinstance(error, DamagedRun):
+                question = f"{str(error).removesuffix(OFFER)}\n\nOpen what is whole?"
             if wanted := self._confirm(question):
                 self.open(path, in_part=True)
             return wanted
@@ -244,6 +246,8 @@ class Controller(QObject):
         self._pose.take(self.view)  # At once too, or the scanlines would ride along later.
         self.opened.emit()
         self.said.emit(f"Opened {path}." if run.complete else f"Opened a part of {path}.")
+        if run.damage:
+            self.warned.emit(" ".join(run.damage))
 
     def _on_located(self, run: SavedRun, size: VoxelSize | None) -> None:
         view, self.missing_scans = self.view, run.missing_scans

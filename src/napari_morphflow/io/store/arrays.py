@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Self
 
+import google_crc32c
 import numpy as np
 from dask.array.slicing import normalize_index
 from numpy.typing import DTypeLike
@@ -24,6 +25,8 @@ from napari_morphflow.io.readers.file_array import FileArray
 CHUNK = 64
 
 RAW_CODEC = {"name": "bytes", "configuration": {"endian": "little"}}
+CHECKSUM_CODEC = {"name": "crc32c"}
+_CHECKSUM_BYTES = 4
 _Slices = tuple[slice, ...]
 
 
@@ -57,18 +60,40 @@ def check_codecs(path: str | os.PathLike[str], are_ours: bool) -> None:
         raise ValueError(f"{path} was rewritten by another program. Use the original.")
 
 
-def lost_part(file: Path | str) -> UnreadableFile:
-    return UnreadableFile(
+class LostPart(UnreadableFile):
+    """A file of a saved run does not hold what was written to it."""
+
+    file: Path
+
+
+def lost_part(file: Path | str) -> LostPart:
+    error = LostPart(
         file,
-        "this part of a saved run is missing or cut short. If the run was moved or "
-        "replaced, open it again. If it is a copy, copy it again.",
+        "this part of a saved run is missing or cut short, or its content has changed. If the run "
+        "was moved or replaced, open it again. If it is a copy, copy it again. Otherwise, run it "
+        "again to mend it, or open what is whole with partial=True.",
     )
+    error.file = Path(file)
+    return error
+
+
+def sealed(content: bytes) -> bytes:
+    """Append a checksum, as Zarr's codec `crc32c` does."""
+    return content + int(google_crc32c.value(content)).to_bytes(_CHECKSUM_BYTES, "little")
+
+
+def unsealed(stored: bytes) -> bytes:
+    """Return what `sealed` was given."""
+    content, checksum = stored[:-_CHECKSUM_BYTES], stored[-_CHECKSUM_BYTES:]
+    if not content or google_crc32c.value(content) != int.from_bytes(checksum, "little"):
+        raise ValueError("the checksum differs")
+    return content
 
 
 def bytes_on_disk(shape: Shape, dtype: DTypeLike) -> int:
     """Return the size of a stored array. Chunks at the far edges are stored whole."""
-    chunks = _chunk_shape(shape)
-    return math.prod(grid_shape(shape[-3:], CHUNK)) * math.prod(chunks) * np.dtype(dtype).itemsize
+    chunk = math.prod(_chunk_shape(shape)) * np.dtype(dtype).itemsize + _CHECKSUM_BYTES
+    return math.prod(grid_shape(shape[-3:], CHUNK)) * chunk
 
 
 def _chunk_shape(shape: Shape) -> Shape:
@@ -81,7 +106,8 @@ class StoredArray(FileArray):
     def __init__(self, path: str | os.PathLike[str], *, growing: bool = False) -> None:
         """Open an array. Only a growing one can be written, and may lack chunks, which read 0."""
         metadata = json.loads(Path(path, "zarr.json").read_bytes())
-        check_codecs(path, [codec["name"] for codec in metadata["codecs"]] == ["bytes"])
+        codecs = [codec["name"] for codec in metadata["codecs"]]
+        check_codecs(path, codecs in (["bytes"], ["bytes", "crc32c"]))
         dtype = np.dtype("bool" if metadata["attributes"]["mask"] else metadata["data_type"])
         super().__init__(Path(path).absolute(), metadata["shape"], dtype)
         self.chunks: Shape = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
@@ -92,7 +118,8 @@ class StoredArray(FileArray):
         """Make a growing array, or reopen the one at `path` with the chunks that it has."""
         shape = tuple(int(size) for size in shape)
         if not Path(path, "zarr.json").exists():
-            write_array_node(Path(path), shape, dtype, _chunk_shape(shape), [RAW_CODEC])
+            codecs: list[dict[str, Any]] = [RAW_CODEC, CHECKSUM_CODEC]
+            write_array_node(Path(path), shape, dtype, _chunk_shape(shape), codecs)
         array = cls(path, growing=True)
         if (array.shape, array.dtype) != (shape, np.dtype(dtype)):
             raise ValueError(f"{path} holds an array of {array.shape}, not one of {shape}.")
@@ -124,7 +151,11 @@ class StoredArray(FileArray):
             else:
                 chunk = np.array(self._chunk(file), order="C")
                 chunk[in_chunk] = piece
-            write_bytes(file, chunk.data)
+            write_bytes(file, sealed(chunk.tobytes()))
+
+    def check(self, place: Shape) -> None:
+        """Raise unless the chunk at `place` has its length. Version 1 has no checksums."""
+        self._chunk(self.path.joinpath("c", *["0"] * (len(self.shape) - 3), *map(str, place)))
 
     @property
     def _stored_type(self) -> np.dtype:

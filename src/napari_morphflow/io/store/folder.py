@@ -22,10 +22,10 @@ import locket
 import numpy as np
 from dask.utils import format_bytes
 
-from napari_morphflow.io.atomic import DRAFT_PATTERN, make_folder
+from napari_morphflow.io.atomic import DRAFT_PATTERN, flush_drive, make_folder
 from napari_morphflow.io.store.arrays import write_node
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 PathLike: TypeAlias = str | os.PathLike[str]
 Record: TypeAlias = dict[str, Any]
@@ -34,12 +34,15 @@ _KEY = "morphflow"
 _MARK = re.compile(rb'"morphflow"\s*:\s*\{\s*"(format_version|run|unfinished)"')
 _LOCK = ".lock"
 _PART_NAME = re.compile(r"(stage|coarse|greys|cracks|scratch)\d+-[0-9a-f]{8}")
+# What Finder, Explorer and Dolphin leave in a folder that was only looked at.
+_LITTER = re.compile(r"\.DS_Store|\._.*|desktop\.ini|Thumbs\.db|\.directory", re.IGNORECASE)
 _DISK_FULL = {errno.ENOSPC, errno.EDQUOT}
-_SIGNS_OF_DAMAGE = (
+SIGNS_OF_DAMAGE = (
     ArithmeticError,
     AttributeError,
     FileNotFoundError,
     LookupError,
+    NotADirectoryError,
     TypeError,
     ValueError,
 )
@@ -51,6 +54,10 @@ class UnfinishedRun(ValueError):
     def __init__(self, message: str, finished_stages: int = 0) -> None:
         super().__init__(message)
         self.finished_stages = finished_stages
+
+
+class DamagedRun(UnfinishedRun):
+    """A part of the run is lost or changed. `finished_stages` counts those that still open."""
 
 
 def program_version() -> str:
@@ -103,7 +110,7 @@ def reading_run(folder: Path) -> Iterator[None]:
     """Turn whatever a damaged run raises into a message that says so."""
     try:
         yield
-    except _SIGNS_OF_DAMAGE as error:
+    except SIGNS_OF_DAMAGE as error:
         raise ValueError(
             f"The saved run {folder} is damaged ({type(error).__name__}: {error}). "
             "If it is a copy, copy it again."
@@ -159,7 +166,9 @@ class Store:
     def _write(self, run: Record | None, unfinished: Record | None, ome: Record | None) -> None:
         content = {"format_version": FORMAT_VERSION, "run": run, "unfinished": unfinished}
         attributes = {_KEY: content} | ({"ome": ome} if ome else {})
+        flush_drive(self.folder / _LOCK)  # The parts come before the record that names them,
         write_node(self.folder, "group", attributes=attributes)
+        flush_drive(self.folder / _LOCK)  # and the record before the old parts are deleted.
         self.run, self.unfinished = run, unfinished
 
     def remove_unused(self) -> None:
@@ -226,8 +235,9 @@ def _locked(folder: Path) -> Iterator[None]:
             f"Another job is writing to {folder}. Wait for it, or choose another name."
         ) from None
     except OSError as error:
-        # Some cluster file systems have no locks.
-        if error.errno not in (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP):
+        # A file system without locks says so by any of many numbers. A failure to open the lock's
+        # file is another matter, and only that error has a file's name.
+        if error.filename:
             raise
     try:
         yield
@@ -242,7 +252,8 @@ def _is_half_written(entry: Path) -> bool:
 
 def _is_empty(folder: Path) -> bool:
     return folder.is_dir() and all(
-        entry.name == _LOCK or _is_half_written(entry) for entry in folder.iterdir()
+        entry.name == _LOCK or _LITTER.fullmatch(entry.name) or _is_half_written(entry)
+        for entry in folder.iterdir()
     )
 
 

@@ -7,10 +7,17 @@ from pathlib import Path
 
 import numpy as np
 import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from napari_morphflow.core.blocks import Array, Shape, VoxelSize, grid_shape
-from napari_morphflow.io.atomic import flush
-from napari_morphflow.io.store.arrays import CHUNK, StoredArray, bytes_on_disk, write_node
+from napari_morphflow.io.atomic import flush, naming_failure
+from napari_morphflow.io.store.arrays import (
+    CHUNK,
+    StoredArray,
+    bytes_on_disk,
+    lost_part,
+    write_node,
+)
 from napari_morphflow.io.store.folder import Record
 from napari_morphflow.io.store.shards import ShardedArray
 
@@ -31,6 +38,12 @@ def levels_in(part: Path) -> list[int]:
     """Return the numbers of the levels that a part has. Any but the first may be left out."""
     levels = range(len(level_shapes(open_field(part)[1].shape)))
     return [level for level in levels if not level or (part / str(level)).exists()]
+
+
+def described_levels(part: Path) -> list[int]:
+    """Return the numbers of the levels that a part was saved with."""
+    ome = json.loads((part / "zarr.json").read_bytes())["attributes"]["ome"]
+    return [int(dataset["path"]) for dataset in ome["multiscales"][0]["datasets"]]
 
 
 def field_bytes(grid: Shape) -> int:
@@ -79,9 +92,15 @@ def _is_finished(array: Array) -> bool:
     return isinstance(array, ShardedArray) or (isinstance(array, StoredArray) and not array.growing)
 
 
-def describe_field(part: Path, step: int, voxel_size: VoxelSize | None) -> Record:
-    """Write a field's OME-Zarr metadata. Return the same, as the run's root would state it."""
+def describe_field(
+    part: Path, step: int, voxel_size: VoxelSize | None, start: Shape | None = None
+) -> Record:
+    """Write a field's OME-Zarr metadata. Return the same, as the run's root would state it.
+
+    `start` is the sample at which the field of a region begins.
+    """
     levels = levels_in(part)
+    spacing = step * np.array(voxel_size or (1, 1, 1), float)
 
     def image(name: str, prefix: str = "") -> Record:
         channel = name == "displacement"
@@ -90,9 +109,11 @@ def describe_field(part: Path, step: int, voxel_size: VoxelSize | None) -> Recor
         axes += [{"name": axis, "type": "space", **unit} for axis in "zyx"]
         datasets = []
         for level in levels:
-            edges = [float(edge * step * 2**level) for edge in voxel_size or (1, 1, 1)]
-            scale = {"type": "scale", "scale": [1.0] * channel + edges}
-            datasets.append({"path": f"{prefix}{level}", "coordinateTransformations": [scale]})
+            moves = [{"type": "scale", "scale": [1.0] * channel + (spacing * 2**level).tolist()}]
+            if start is not None:
+                corner = [0.0] * channel + (spacing * start).tolist()
+                moves.append({"type": "translation", "translation": corner})
+            datasets.append({"path": f"{prefix}{level}", "coordinateTransformations": moves})
         multiscale = {"name": name, "axes": axes, "datasets": datasets, "type": "subsample"}
         return {"version": _OME_VERSION, "multiscales": [multiscale]}
 
@@ -108,26 +129,41 @@ def describe_field(part: Path, step: int, voxel_size: VoxelSize | None) -> Recor
 
 
 def write_arrays(part: Path, arrays: Mapping[str, np.ndarray]) -> None:
-    """Write arrays that are always read whole, compressed."""
+    """Write arrays that are always read whole: compressed, and each with a checksum."""
     write_node(part, "group", attributes={"arrays": list(arrays)})
-    for name, array in arrays.items():
-        zarr.create_array(
-            part / name,
-            data=np.ascontiguousarray(array),
-            chunks=tuple(max(size, 1) for size in array.shape),
-            config={"write_empty_chunks": True},
-        )
-    for path in (*part.rglob("*"), part):  # Zarr leaves its files in the system's cache
-        flush(path)
+    with naming_failure(part):
+        for name, array in arrays.items():
+            zarr.create_array(
+                part / name,
+                data=np.ascontiguousarray(array),
+                chunks=_one_chunk(array.shape),
+                compressors=[ZstdCodec(), Crc32cCodec()],
+                config={"write_empty_chunks": True},
+            )
+        for path in (*part.rglob("*"), part):  # Zarr leaves its files in the system's cache
+            flush(path)
 
 
 def read_arrays(part: Path) -> dict[str, np.ndarray]:
-    group = zarr.open_group(part, mode="r")
-    arrays = {}
-    for name in group.metadata.attributes["arrays"]:
-        array = zarr.open_array(part / name, mode="r")
-        # Zarr would read a lost chunk as zeros.
-        if array.size and not array.nchunks_initialized:
-            raise FileNotFoundError(f"{part / name} has no data")
-        arrays[name] = np.asarray(array[...])
+    arrays, place = {}, part
+    try:
+        for name in json.loads((part / "zarr.json").read_bytes())["attributes"]["arrays"]:
+            array = zarr.open_array(place := part / name, mode="r")
+            # Zarr would read a lost chunk as zeros, and as much of one as a damaged shape says.
+            is_lost = array.size and not array.nchunks_initialized
+            if is_lost or array.chunks != _one_chunk(array.shape):
+                raise ValueError("it has no data, or not of its shape")
+            arrays[name] = np.asarray(array[...])
+    except Exception as error:  # Each codec has errors of its own.
+        if isinstance(error, MemoryError) or (isinstance(error, OSError) and not _is_gone(error)):
+            raise
+        raise lost_part(place) from error
     return arrays
+
+
+def _one_chunk(shape: Shape) -> Shape:
+    return tuple(max(size, 1) for size in shape)
+
+
+def _is_gone(error: OSError) -> bool:
+    return isinstance(error, FileNotFoundError | NotADirectoryError)

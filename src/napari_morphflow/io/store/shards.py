@@ -2,7 +2,7 @@
 
 The zarr library spends far longer on a small chunk than decoding it takes, so the shards are read
 and written here. They follow Zarr's `sharding_indexed` codec: the chunks, then the offset and
-length of each, then a checksum of that index.
+length of each, then a checksum of that index. Since format version 3, each chunk ends in one too.
 """
 
 import itertools
@@ -12,13 +12,13 @@ import mmap
 import operator
 import os
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-import google_crc32c
 import imagecodecs
 import numpy as np
 from numpy.typing import DTypeLike
@@ -29,11 +29,14 @@ from napari_morphflow.core.parallel import thread_count
 from napari_morphflow.io.atomic import write_bytes
 from napari_morphflow.io.readers.file_array import FileArray
 from napari_morphflow.io.store.arrays import (
+    CHECKSUM_CODEC,
     CHUNK,
     RAW_CODEC,
     check_codecs,
     lost_part,
     pieces_of,
+    sealed,
+    unsealed,
     write_array_node,
 )
 
@@ -55,11 +58,12 @@ class _Layout(NamedTuple):
     dtype: str
     leading: Shape
     edges: Shape
+    is_sealed: bool
 
     @classmethod
     def known(cls, shape: Shape, dtype: DTypeLike) -> list["_Layout"]:
         kind, chunks = ("?", _MASK_CHUNKS) if np.dtype(dtype) == bool else ("<f4", _FIELD_CHUNKS)
-        return [cls(kind, tuple(shape[:-3]), edges) for edges in chunks]
+        return [cls(kind, tuple(shape[:-3]), *x) for x in itertools.product(chunks, (True, False))]
 
     @property
     def per_shard(self) -> Shape:
@@ -81,8 +85,9 @@ class _Layout(NamedTuple):
                 {"name": "transpose", "configuration": {"order": order}},
                 RAW_CODEC,
                 {"name": "blosc", "configuration": blosc},
+                *[CHECKSUM_CODEC] * self.is_sealed,
             ],
-            "index_codecs": [RAW_CODEC, {"name": "crc32c"}],
+            "index_codecs": [RAW_CODEC, CHECKSUM_CODEC],
             "index_location": "end",
         }
         return [{"name": "sharding_indexed", "configuration": sharding}]
@@ -126,10 +131,20 @@ class ShardedArray(FileArray):
                 shuffle="bitshuffle",
                 numthreads=1,
             )
+            encoded = sealed(bytes(encoded))
             index[place] = len(content), len(encoded)
             content += encoded
-        content += index.tobytes() + _checksum(index.tobytes())
+        content += sealed(index.tobytes())
         write_bytes(Path(self._file([first // CHUNK for first in start])), memoryview(content))
+
+    def check(self, place: Shape) -> None:
+        """Raise unless the shard at `place` is whole. Without checksums, it must decode."""
+        file, layout = self._file(place), self._layout
+        with _naming_loss(file):
+            if layout.is_sealed:
+                _chunks(file, layout, Box.whole(layout.per_shard))
+            else:
+                _decoded(file, layout, Box.whole(layout.per_shard))
 
     def _file(self, shard: Sequence[int]) -> str:
         numbers = [*[0] * len(self._layout.leading), *shard]
@@ -151,15 +166,13 @@ class ShardedArray(FileArray):
             shard, start, stop, taken, placed = zip(*piece, strict=True)
             file = self._file(shard)
             decode = partial(_decoded, file, layout, Box(start, stop))
-            try:
+            with _naming_loss(file):
                 if is_slice:
                     status = os.stat(file)
                     key = file, start, stop, status.st_mtime_ns, status.st_size
                     values = _slabs.get(key, decode)
                 else:
                     values = decode()
-            except (FileNotFoundError, ValueError, imagecodecs.BloscError):
-                raise lost_part(file) from None
             out[..., *placed] = _picked(values, taken)[box[:-3]]
 
         pieces = list(itertools.product(*along_axes))
@@ -194,8 +207,28 @@ def _parts(span: range, edge: int, length: int, whole: bool) -> list[_Part]:
     return parts
 
 
-def _checksum(content: bytes) -> bytes:
-    return int(google_crc32c.value(content)).to_bytes(4, "little")
+@contextmanager
+def _naming_loss(file: str) -> Iterator[None]:
+    try:
+        yield
+    except (FileNotFoundError, ValueError, imagecodecs.BloscError):
+        raise lost_part(file) from None
+
+
+def _chunks(file: str, layout: _Layout, box: Box) -> list[bytes | None]:
+    """Return a box of a shard's chunks, still compressed. One beyond the array is None."""
+    # Mapped, since each read would hand the interpreter to another thread, and wait for it.
+    with (
+        open(file, "rb") as stream,
+        mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as shard,
+    ):
+        index = unsealed(shard[-16 * math.prod(layout.per_shard) - 4 :])
+        places = np.frombuffer(index, "<u8").reshape(*layout.per_shard, 2)[box.slices]
+        opened: Any = unsealed if layout.is_sealed else bytes
+        return [
+            None if offset == _NO_CHUNK else opened(shard[offset : offset + size])
+            for offset, size in places.reshape(-1, 2).tolist()
+        ]
 
 
 def _decoded(file: str, layout: _Layout, box: Box) -> np.ndarray:
@@ -203,21 +236,11 @@ def _decoded(file: str, layout: _Layout, box: Box) -> np.ndarray:
     depth, *plane = layout.edges
     values = np.empty((*box.shape, *layout.leading, *plane, depth), layout.dtype)
     rows: Any = values.reshape(math.prod(box.shape), -1).view(np.uint8)
-    # Mapped, since each read would hand the interpreter to another thread, and wait for it.
-    with (
-        open(file, "rb") as stream,
-        mmap.mmap(stream.fileno(), 0, access=mmap.ACCESS_READ) as shard,
-    ):
-        tail = 16 * math.prod(layout.per_shard) + 4
-        index = shard[-tail:]
-        if len(index) != tail or _checksum(index[:-4]) != index[-4:]:
-            raise ValueError("the index is damaged")
-        places = np.frombuffer(index[:-4], "<u8").reshape(*layout.per_shard, 2)[box.slices]
-        for row, (offset, size) in zip(rows, places.reshape(-1, 2).tolist(), strict=True):
-            if offset == _NO_CHUNK:  # It lies beyond the array.
-                row[:] = 0
-            else:
-                imagecodecs.blosc_decode(shard[offset : offset + size], numthreads=1, out=row)
+    for row, chunk in zip(rows, _chunks(file, layout, box), strict=True):
+        if chunk is None:
+            row[:] = 0
+        else:
+            imagecodecs.blosc_decode(chunk, numthreads=1, out=row)
     return values
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from napari_morphflow.core.blocks import Box, Shape
 from napari_morphflow.flow.finishing.grid import Grid, node_shape
 from napari_morphflow.io.atomic import write_bytes
+from napari_morphflow.io.store.arrays import sealed
 
 _FADE = 8  # voxels on either side of a tile's border
 _FIELD, _SLOPE, _STRESS, _ROWS = 0, slice(1, 4), slice(4, 7), 7  # each row is a vector field
@@ -46,7 +47,7 @@ class Mosaic:
             return share
         content = io.BytesIO()
         np.save(content, share)
-        write_bytes(path, content.getbuffer())
+        write_bytes(path, sealed(content.getvalue()))
         return None
 
     def empty(self) -> np.ndarray:

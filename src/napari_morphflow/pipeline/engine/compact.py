@@ -13,7 +13,7 @@ import numpy as np
 from napari_morphflow.core.blocks import Array, Shape
 from napari_morphflow.io.atomic import write_bytes
 from napari_morphflow.io.readers.file_array import FileArray
-from napari_morphflow.io.store.arrays import lost_part, pieces_of
+from napari_morphflow.io.store.arrays import lost_part, pieces_of, sealed
 from napari_morphflow.multiscale.filters import resample
 
 _CELLS = (2, 4)  # those of the specimen, and of a tile of air
@@ -40,7 +40,7 @@ class _TileFiles(FileArray):
         content = io.BytesIO()
         np.save(content, np.array(tuple(arrays.values()), layout))
         numbers = tuple(span.start // self.edge for span in key[-3:])
-        write_bytes(self._file(numbers), content.getbuffer())
+        write_bytes(self._file(numbers), sealed(content.getvalue()))
 
     def read_into(self, out: Array, box: tuple[slice, ...]) -> None:
         spans = [range(span.start, span.stop, span.step) for span in box[-3:]]

@@ -2,7 +2,7 @@
 
 import hashlib
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,6 +20,7 @@ from napari_morphflow.io.store.parts import (
     write_arrays,
 )
 from napari_morphflow.io.volume import Volume
+from napari_morphflow.pipeline.cracks import Cracks
 from napari_morphflow.pipeline.packed_mask import PackedMask
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.result import GreyMatch, Result
@@ -30,6 +31,17 @@ from napari_morphflow.pipeline.window import ShiftedArray, stored_field
 
 def run_record(stages: list[Record]) -> Record:
     return {"program_version": program_version(), "stages": stages, "scanlines": [], "state": {}}
+
+
+def held_stages(run: Record) -> list[Record]:
+    """Return a run's finished stages, then those from the first that is to be solved again."""
+    return [*run["stages"], *run.get("later", ())]
+
+
+def holding(run: Record, stages: list[Record]) -> Record:
+    """Return the run with these stages, of which some may be marked with `redo`."""
+    done = next((index for index, stage in enumerate(stages) if stage.get("redo")), len(stages))
+    return run | {"stages": stages[:done], "later": stages[done:]}
 
 
 def saved_part(result: Result, folder: Path) -> Path | None:
@@ -98,7 +110,7 @@ def _write_mask(mask: Volume | None, part: Path) -> Record | None:
     return {"group": name, "name": mask.name}
 
 
-def _read_mask(record: Record, folder: Path) -> Volume | None:
+def read_mask(record: Record, folder: Path) -> Volume | None:
     if not (saved := record.get("given_mask")):
         return None
     arrays = read_arrays(part_path(part_path(folder, record["field"]), saved["group"]))
@@ -116,7 +128,8 @@ def _write_result(
     part = saved_part(result, new.parent)
     if part is None:
         write_field(part := new, result, client, is_coarser)
-    describe_field(part, result.step, result.voxel_size)
+    start = None if stored_field(result)[1] is result.mask else result.mask.start
+    describe_field(part, result.step, result.voxel_size, start)
     greys = None
     if result.greys is not None:
         arrays = {"gain": result.greys.gain, "offset": result.greys.offset}
@@ -128,7 +141,7 @@ def _write_result(
     return plain(
         {
             "field": part.name,
-            "start": None if stored_field(result)[1] is result.mask else result.mask.start,
+            "start": start,
             "step": result.step,
             "shape": result.shape,
             "voxel_size": result.voxel_size,
@@ -143,7 +156,9 @@ def _write_result(
 
 def root_image(folder: Path, stage: Record) -> Record:
     """Return the OME-Zarr metadata that makes a stage's displacement the run's own image."""
-    return describe_field(folder / stage["field"], stage["step"], stage["voxel_size"])
+    return describe_field(
+        folder / stage["field"], stage["step"], stage["voxel_size"], stage.get("start")
+    )
 
 
 def read_stage(record: Record, folder: Path) -> Result:
@@ -152,13 +167,26 @@ def read_stage(record: Record, folder: Path) -> Result:
         "label": record["label"],
         "load": record["load"],
         "load_unit": record.get("load_unit", ""),
-        "given_mask": _read_mask(record, folder),
+        "given_mask": read_mask(record, folder),
     }
     shared: dict[str, Any] = {}  # Results that were saved with one part share it again.
     *coarser, stage = (
         replace(_read_result(one, folder, shared), **names) for one in (*record["coarser"], record)
     )
     return replace(stage, coarser=tuple(coarser))
+
+
+def write_cracks(arrays: Mapping[str, Any], details: Record, folder: Path, stage: int) -> Record:
+    name = new_part("cracks", stage)
+    write_arrays(folder / name, arrays)
+    return {"part": name, "details": plain(details)}
+
+
+def read_cracks(record: Record, folder: Path) -> Cracks | None:
+    """Return the cracks of a saved stage, if any were looked for."""
+    if not (saved := record["cracks"]):
+        return None
+    return Cracks.from_arrays(read_arrays(part_path(folder, saved["part"])), saved["details"])
 
 
 def with_scans(result: Result, reference: Volume | None, deformed: Volume | None) -> Result:

@@ -2,17 +2,17 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from napari_morphflow.analysis.scanline import Scanline
 from napari_morphflow.core.monitor import Monitor, check_cancelled, phase, watched_by
 from napari_morphflow.io.store.folder import (
+    DamagedRun,
     PathLike,
     Record,
     UnfinishedRun,
-    new_part,
     plain,
     read_records,
     reading_run,
@@ -23,23 +23,28 @@ from napari_morphflow.io.store.parts import (
     levels_in,
     open_field,
     part_holding,
-    read_arrays,
-    write_arrays,
 )
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.cracks import Cracks
 from napari_morphflow.pipeline.result import Result
+from napari_morphflow.pipeline.saved.current_cracks import current_cracks
+from napari_morphflow.pipeline.saved.damage import salvage
 from napari_morphflow.pipeline.saved.origins import ScanFinder, is_scan_of, moved_origin
 from napari_morphflow.pipeline.saved.records import (
     bytes_to_write,
-    part_path,
+    held_stages,
+    read_cracks,
     read_stage,
     root_image,
     run_record,
     with_scans,
+    write_cracks,
     write_stage,
 )
 from napari_morphflow.pipeline.window import stored_field
+
+OFFER = " What is whole opens with partial=True."
+_NAMED = 4  # damaged parts in one message
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -59,7 +64,9 @@ class SavedRun:
     missing_scans : list of str
         A sentence for each scan that could not be opened.
     complete : bool
-        False for an unfinished run, opened with ``partial=True``.
+        False for an unfinished or damaged run, opened with ``partial=True``.
+    damage : list of str
+        With ``partial=True``, a sentence for each part that is damaged and was left out.
     program_version : str
         The release of napari-morphflow that saved it.
     """
@@ -70,6 +77,7 @@ class SavedRun:
     state: dict[str, Any]
     missing_scans: list[str]
     complete: bool
+    damage: list[str] = field(default_factory=list)
     program_version: str
 
 
@@ -153,7 +161,7 @@ def save(
         _carry_over(stages, run, store.folder, with_cracks=found is None)
         for index, one in enumerate(found or ()):
             arrays, details = one.to_arrays()
-            records[index]["cracks"] = _write_cracks(arrays, details, store.folder, index)
+            records[index]["cracks"] = write_cracks(arrays, details, store.folder, index)
         check_cancelled()
         store.commit(run | extras, root_image(store.folder, records[-1]))
 
@@ -171,7 +179,8 @@ def load(
         Where the scans are now: a folder, or a list of the reference and each stage, as paths,
         arrays or Volumes, with None for any that has not moved.
     partial : bool, optional
-        Open the finished stages of an unfinished run, where there is one.
+        Open the finished stages of an unfinished run, where there is one, and whatever is whole
+        of a damaged run. Every checksum is tested, which reads all the fields once.
 
     Returns
     -------
@@ -214,7 +223,8 @@ def open_run(
         Where the scans are now: a folder, or a list of the reference and each stage, as paths,
         arrays or Volumes, with None for any that has not moved.
     partial : bool, optional
-        Open the finished stages of an unfinished run, where there is one.
+        Open the finished stages of an unfinished run, where there is one, and whatever is whole
+        of a damaged run. Every checksum is tested, which reads all the fields once.
 
     Returns
     -------
@@ -231,7 +241,7 @@ def open_run(
     folder = run_folder(path)
     whole, unfinished = read_records(folder)
     with reading_run(folder):
-        done = len(unfinished["stages"]) if unfinished else 0
+        done = len(held_stages(unfinished)) if unfinished else 0
     run = unfinished if partial and done else whole
     if run is None:
         advice = f" Its finished stages ({done}) open with partial=True." if done else ""
@@ -241,22 +251,31 @@ def open_run(
             done,
         )
     with reading_run(folder):
-        if not (records := run["stages"]):
+        if not (listed := held_stages(run)):
             raise ValueError("it lists no stage")
-        stages = [read_stage(record, folder) for record in records]
-        origins = [(record["reference"], record["deformed"]) for record in records]
-        cracks = [
-            Cracks.from_arrays(read_arrays(part_path(folder, saved["part"])), saved["details"])
-            for record in records
-            if (saved := record["cracks"])
-        ]
         lines = [Scanline.from_dict(line) for line in run["scanlines"]]
         state, version = dict(run["state"]), run["program_version"]
-    finder = ScanFinder(folder, len(stages), scans)
-    for index, (reference, deformed) in enumerate(origins):
+        records, damage = _salvaged(listed, folder) if partial else (dict(enumerate(listed)), [])
+    if not records:
+        raise _damaged(folder, damage, 0)
+    try:
+        with reading_run(folder):
+            stages = [read_stage(record, folder) for record in records.values()]
+            origins = [(record["reference"], record["deformed"]) for record in records.values()]
+            cracks, notes = _cracks_of(list(records.values()), stages, folder, mend=bool(damage))
+    except ValueError as error:
+        with reading_run(folder):
+            records, damage = _salvaged(listed, folder, fields=False)
+        if not damage:
+            raise
+        raise _damaged(folder, damage, len(records)) from error
+    if len(records) < len(listed):
+        notes.append(f"Of {len(listed)} stages, {len(records)} opened. They are counted anew.")
+    finder = ScanFinder(folder, len(listed), scans)
+    for index, (number, (reference, deformed)) in enumerate(zip(records, origins, strict=True)):
         size = stages[index].voxel_size
         stages[index] = with_scans(
-            stages[index], finder.find(0, reference, size), finder.find(index + 1, deformed, size)
+            stages[index], finder.find(0, reference, size), finder.find(number + 1, deformed, size)
         )
     return SavedRun(
         stages=stages,
@@ -264,8 +283,40 @@ def open_run(
         scanlines=lines,
         state=state,
         missing_scans=finder.missing,
-        complete=run is whole,
+        complete=run is whole and not damage,
+        damage=damage + notes,
         program_version=version,
+    )
+
+
+def _salvaged(
+    records: list[Record], folder: Path, fields: bool = True
+) -> tuple[dict[int, Record], list[str]]:
+    """Return what is whole of each stage that still has its field, and what is lost."""
+    found = dict(enumerate(salvage(record, folder, fields=fields) for record in records))
+    damage = [sentence for index, one in found.items() for sentence in one.sentences(index)]
+    return {index: one.record for index, one in found.items() if one.record}, damage
+
+
+def _cracks_of(
+    records: list[Record], stages: list[Result], folder: Path, mend: bool
+) -> tuple[list[Cracks], list[str]]:
+    if not all(record["cracks"] for record in records):  # Stages are being added.
+        return [], []
+    try:
+        return [one for record in records if (one := read_cracks(record, folder)) is not None], []
+    except ValueError:
+        if not mend:
+            raise
+    return current_cracks(records, stages, folder, have_changed=False)
+
+
+def _damaged(folder: Path, damage: list[str], stages: int) -> DamagedRun:
+    more = f" It has lost {len(damage) - _NAMED} more parts." if len(damage) > _NAMED else ""
+    return DamagedRun(
+        f"The saved run {folder} is damaged. {' '.join(damage[:_NAMED])}{more} If it is a copy, "
+        f"copy it again. Otherwise, run it again to compute what is lost.{OFFER * bool(stages)}",
+        stages,
     )
 
 
@@ -274,7 +325,9 @@ def scans_among(
 ) -> list[Volume | None]:
     """Return, as `scans=` takes them, those of the run's scans that had no file and are at hand."""
     whole, unfinished = read_records(run_folder(path))
-    stages = ((unfinished if partial else None) or whole or {})["stages"]
+    stages = held_stages(
+        unfinished if partial and unfinished and held_stages(unfinished) else whole or {}
+    )
     return [
         next((scan for scan in candidates if is_scan_of(origin, scan)), None)
         if origin and not origin["path"]
@@ -305,12 +358,6 @@ def _listed(items: Any, kind: type, name: str) -> list[Any]:
     return checked
 
 
-def _write_cracks(arrays: Mapping[str, Any], details: Record, folder: Path, stage: int) -> Record:
-    name = new_part("cracks", stage)
-    write_arrays(folder / name, arrays)
-    return {"part": name, "details": plain(details)}
-
-
 def _carry_over(stages: list[Result], run: Record, folder: Path, with_cracks: bool) -> None:
     """Add to the new record what loaded stages were saved with, but do not hold themselves."""
     sources = [_saved_as(stage) for stage in stages]
@@ -327,11 +374,11 @@ def _carry_over(stages: list[Result], run: Record, folder: Path, with_cracks: bo
     if any(record["voxel_size"] != source.stage["voxel_size"] for record, source in pairs):
         return  # Cracks are measured in the old size.
     if "inputs" in earlier and known[0].is_whole and [s.stage for s in known] == earlier["stages"]:
-        run["inputs"] = earlier["inputs"]
-    for index, (record, source) in enumerate(pairs):
-        if with_cracks and (saved := source.stage["cracks"]):
-            arrays = read_arrays(part_path(source.folder, saved["part"]))
-            record["cracks"] = _write_cracks(arrays, saved["details"], folder, index)
+        run.update({key: earlier[key] for key in ("inputs", "boxes") if key in earlier})
+    if with_cracks:
+        saved = [source.stage for source in known]
+        for index, found in enumerate(_cracks_of(saved, stages, known[0].folder, mend=True)[0]):
+            run["stages"][index]["cracks"] = write_cracks(*found.to_arrays(), folder, index)
 
 
 @dataclass(frozen=True)
@@ -348,7 +395,7 @@ def _saved_as(result: Result) -> _Source | None:
         with suppress(ValueError, OSError):
             whole, unfinished = read_records(part.parent)
             for run in filter(None, (whole, unfinished)):
-                for stage in run["stages"]:
+                for stage in held_stages(run):
                     if stage["field"] == part.name:
                         return _Source(part.parent, run, stage, run is whole)
     return None
