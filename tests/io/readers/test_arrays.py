@@ -1,6 +1,7 @@
 """Arrays as programs leave them: with spare or named axes, in cells, rescaled."""
 
 import h5py
+import nibabel
 import nrrd
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import tifffile
 import zarr
 
 from napari_morphflow.io.read import read_volume
+from napari_morphflow.io.readers import checks
 
 from . import writers as write
 
@@ -76,6 +78,66 @@ def test_nifti_states_its_unit(tmp_path):
     content[123] = 3 + 8  # xyzt_units: µm and seconds
     volume = check(write.save(tmp_path / "scan.nii", content))
     assert (volume.voxel_size, volume.notes) == (SIZE, ())
+
+
+@pytest.mark.parametrize("name", ["scan.nii", "scan.nii.gz", "scan.hdr"])
+@pytest.mark.parametrize(
+    ("pixdim", "sform", "size"),
+    [
+        ((1, 1, 1), True, SIZE),
+        ((0, 0, 0), True, SIZE),
+        ((0, 0, 0), False, None),
+        ((0.01, 0.01, 0), False, (10, 10, 10)),
+        ((0.04, 0.04, 0.05), True, (50, 40, 40)),
+    ],
+)
+def test_nifti_sizes_that_pixdim_lacks(name, pixdim, sform, size, tmp_path):
+    image = (nibabel.Nifti1Pair if name == "scan.hdr" else nibabel.Nifti1Image)(VOXELS.T, None)
+    turned = [[0.006, -0.016, 0, 1], [0.008, 0.012, 0, 2], [0, 0, -0.03, 3], [0, 0, 0, 1]]
+    image.header.set_sform(np.array(turned), code=int(sform))
+    image.header["pixdim"][1:4] = pixdim
+    image.header.set_xyzt_units("mm")
+    image.to_filename(tmp_path / name)
+    assert check(tmp_path / name).voxel_size == (size and pytest.approx(size))
+
+
+@pytest.mark.parametrize(("unit", "factor"), [(b"um", 1), (b"mm.", 1000), (b"\1?", 1000)])
+def test_analyze_states_its_unit(unit, factor, tmp_path):
+    image = nibabel.AnalyzeImage(VOXELS.T.astype("f4"), np.diag([2, 3, 4, 1]))
+    image.header["vox_units"] = unit
+    image.to_filename(tmp_path / "scan.hdr")
+    assert check(tmp_path / "scan.hdr").voxel_size == (4 * factor, 3 * factor, 2 * factor)
+
+
+@pytest.mark.parametrize(
+    ("named", "size"),
+    [
+        ({"x_spacing": 20, "y_spacing": 30, "z_spacing": 10}, SIZE),
+        ({"spacing_xyz": [20, 30, 10]}, SIZE),
+        ({"pixel_spacing": [30, 20]}, (30, 20, 20)),
+        ({"voxel_size": SIZE}, SIZE),
+    ],
+)
+def test_matlab_has_y_first_and_z_last(named, size, tmp_path):
+    scipy.io.savemat(tmp_path / "a.mat", {"ct": VOXELS, "unit": "um", **named})
+    assert check(tmp_path / "a.mat").voxel_size == size
+
+
+@pytest.mark.parametrize("writer", [write.mat, write.mat_73])
+@pytest.mark.parametrize("voxels", [VOXELS, VOXELS.T])
+def test_matlab_slices_may_follow_one_colour(writer, voxels, tmp_path):
+    check(writer(tmp_path, voxels[:, :, None], SIZE), voxels)
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_matlab_must_fit_in_memory_by_its_bytes(packed, tmp_path, monkeypatch):
+    voxels = np.zeros((20, 20, 20))
+    scipy.io.savemat(tmp_path / "a.mat", {"a": 1, "scan": {"ct": voxels}}, do_compression=packed)
+    monkeypatch.setattr(checks, "_memory_limit", lambda: voxels.nbytes + 500)
+    check(tmp_path / "a.mat", voxels)
+    monkeypatch.setattr(checks, "_memory_limit", lambda: voxels.nbytes - 1)
+    with pytest.raises(ValueError, match="more memory"):
+        read_volume(tmp_path / "a.mat")
 
 
 def test_matlab_volumes_in_cells_and_structs(tmp_path):

@@ -1,5 +1,8 @@
+import pickle
+
 import imagecodecs
 import numpy as np
+import pydicom
 import pytest
 from pydicom import uid
 
@@ -59,9 +62,13 @@ def test_each_slice_is_rescaled_by_its_own_line(tmp_path):
         ),
     ],
 )
-def test_twelve_bits_in_each_encoding(syntax, encode, signed, tmp_path):
+def test_twelve_bits_in_each_encoding(syntax, encode, signed, tmp_path, monkeypatch):
     voxels = VOXELS.astype("i2") - 2048 if signed else VOXELS
     check(write.dicom(tmp_path, voxels, SIZE, bits=12, syntax=syntax, encode=encode), voxels)
+    data = read_volume(write.dicom_file(tmp_path / "all.dcm", voxels, 12, syntax, encode)).data
+    monkeypatch.delattr(pydicom.filereader, "read_dataset")  # No frame parses the header again,
+    monkeypatch.delattr(pydicom.encaps, "parse_fragments")  # or searches the others.
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(data)), voxels)
 
 
 def test_without_positions_the_numbers_decide_and_then_the_names(tmp_path):
@@ -119,3 +126,51 @@ def test_a_classic_file_with_many_frames(tmp_path):
     tags = {"PixelSpacing": [0.02, 0.01], "SpacingBetweenSlices": 0.03, "SliceThickness": 0.06}
     path = write.dicom_file(tmp_path / "scan.dcm", VOXELS, 12, uid.RLELossless, **tags)
     assert check(path).voxel_size == check(tmp_path).voxel_size == SIZE
+
+
+@pytest.mark.skipif(not hasattr(imagecodecs, "htj2k_encode"), reason="nothing writes it")
+@pytest.mark.parametrize("dtype", ["u2", "i2"])
+def test_high_throughput_jpeg_2000(dtype, tmp_path):
+    voxels = (VOXELS - 2048).astype(dtype)
+    coded = {"syntax": uid.HTJ2KLossless, "encode": imagecodecs.htj2k_encode}
+    check(write.dicom(tmp_path, voxels, SIZE, **coded), voxels)
+
+
+def test_an_unknown_compression_is_not_called_damage(tmp_path):
+    path = write.dicom_file(tmp_path / "a.dcm", VOXELS, None, uid.MPEG2MPML, np.ndarray.tobytes)
+    with pytest.raises(ValueError, match=r"compression, MPEG2.*is not read"):
+        read_volume(path)
+
+
+@pytest.mark.parametrize(
+    ("micrometres", "stated", "step"),
+    [
+        ([0, 2, 5, 8, 10], 7, 2.5),
+        ([0, 2, 5, 7, 9], 0.00234, 2.34),
+        ([0, 1, 3, 4, 6], 0.0014, 1.4),
+        ([0, 2, 5, 10, 12], 0.0025, None),
+        ([0, 1, 2, 4, 5], 0.001, None),
+        ([0, 1000, 2000, 4000, 5000], 1, None),
+    ],
+)
+def test_rounding_to_a_micrometre_is_told_from_a_missing_slice(micrometres, stated, step, tmp_path):
+    def place(z):
+        return {"ImagePositionPatient": [0.12345, 0, round(3 + micrometres[z] / 1000, 3)]}
+
+    write.dicom(tmp_path, VOXELS, SIZE, each=place, SliceThickness=stated)
+    if step is None:
+        with pytest.raises(ValueError, match="a slice is missing"):
+            read_volume(tmp_path)
+    else:
+        assert check(tmp_path).voxel_size == pytest.approx((step, 20, 10))
+
+
+@pytest.mark.parametrize(("numbers", "sign"), [([1] * 5, 1), ([1, 2, 3, 4, 5], -1)])
+def test_locations_stand_in_for_positions(numbers, sign, tmp_path):
+    for z, plane in enumerate(VOXELS):
+        tags = {"SliceLocation": round(sign * 0.03 * z, 2), "InstanceNumber": numbers[z]}
+        write.dicom_file(tmp_path / f"{'daebc'[z]}.dcm", plane, PixelSpacing=[0.02, 0.01], **tags)
+    assert check(tmp_path).voxel_size == SIZE
+    (tmp_path / "e.dcm").unlink()
+    with pytest.raises(ValueError, match="a slice is missing"):
+        read_volume(tmp_path)

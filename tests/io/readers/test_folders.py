@@ -137,6 +137,43 @@ def test_slices_numbered_through_zero(name, tmp_path):
     assert check(write.slices(tmp_path, VOXELS, name=name, first=-5)).notes == ()
 
 
+def named_slices(folder, name, voxels=VOXELS):
+    for z, plane in enumerate(voxels):
+        tifffile.imwrite(folder / f"{name(z)}.tif", plane)
+    return folder
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        lambda z: f"cut_{8 + z / 2}mm",
+        lambda z: f"cut-{8 + z / 4:g}mm",
+        lambda z: f"2kN z={z / 4 - 1:g}".replace(".", ","),
+        lambda z: f"v1.5_{0.95 + z * 0.0125:.3f}",
+        lambda z: f"{z / 20:g}",
+        lambda z: f"{z:03}_{9 + z / 2}mm",
+        lambda z: f"scan1.{89 + z}",
+    ],
+)
+def test_slices_named_by_a_decimal_position(name, tmp_path):
+    assert check(named_slices(tmp_path, name)).notes == ()
+
+
+def test_a_gap_in_the_positions_is_named(tmp_path):
+    (named_slices(tmp_path, lambda z: f"cut_{8 + z / 2}mm") / "cut_10.0mm.tif").unlink()
+    with pytest.raises(ValueError, match=r"between cut_9\.5mm\.tif and cut_10\.5mm"):
+        read_volume(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["s{0}.{1:04}", "s{0}_{2}mm"])
+def test_a_point_in_the_names_does_not_join_two_series(name, tmp_path):
+    for stage in (1, 2):
+        named_slices(tmp_path, lambda z, n=stage: name.format(n, z, z / 2), VOXELS // stage)
+    with pytest.raises(ValueError, match="2 series"):
+        read_volume(tmp_path)
+    check(tmp_path, VOXELS // 2, dataset="s2")
+
+
 def test_a_hyphen_before_the_number_is_no_minus(tmp_path):
     check(write.slices(tmp_path, VOXELS, name="s-{:03d}", first=0))
 

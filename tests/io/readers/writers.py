@@ -299,7 +299,8 @@ def dicom_file(path, pixels, bits=None, syntax=None, encode=None, **tags):
     file.set_pixel_data(little(pixels), "MONOCHROME2", bits or 8 * pixels.itemsize)
     file.update({"SOPClassUID": pydicom.uid.CTImageStorage, "SeriesInstanceUID": "1.2.3", **tags})
     if encode:
-        file.PixelData = pydicom.encaps.encapsulate([bytes(encode(pixels))])
+        frames = [bytes(encode(frame)) for frame in pixels.reshape(-1, *pixels.shape[-2:])]
+        file.PixelData = pydicom.encaps.encapsulate(frames, has_bot=len(frames) == 1)
         file["PixelData"].is_undefined_length = True
     if syntax == pydicom.uid.RLELossless:
         file.compress(syntax)

@@ -2,6 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +20,7 @@ from napari_morphflow.io.readers.text import fold_name
 from napari_morphflow.io.readers.units import Spacing, to_spacing
 from napari_morphflow.io.volume import Volume
 
-# Positions are rounded, so the steps between them differ. A missing slice doubles one.
+# Positions are not exact, so the steps between them differ. A missing slice doubles one.
 _UNEVEN_STEP = 0.3
 _LARGEST_TILT = 0.01  # radians
 
@@ -74,6 +76,8 @@ def _volume(source: Path, frames: list[Frame], notes: Sequence[str]) -> Volume:
     step = next(iter(frames[0].thickness), None)
     if len({frame.position for frame in frames}) > 1:
         frames, step, order_notes = _by_position(source, frames)
+    elif len({frame.location for frame in frames} - {()}) == len(frames) > 1:
+        frames, step, order_notes = _by_location(source, frames)
     else:
         frames, order_notes = _by_number(source, frames)
     stack = stack_planes(source, [(frame.plane, frame.layout) for frame in frames])
@@ -107,7 +111,9 @@ def _by_position(source: Path, frames: list[Frame]) -> tuple[list[Frame], float,
             source,
             f"two slices lie at the same position, in {pair}. Give each scan its own folder.",
         )
-    if not abs(steps[worst] - usual) <= _UNEVEN_STEP * usual:
+    digit = _last_digit(positions) * np.abs(normal).sum()
+    rounded = _rounded_step(steps, digit, next(iter(frames[0].thickness), 0))
+    if not rounded and not abs(steps[worst] - usual) <= _UNEVEN_STEP * usual:
         raise UnreadableFile(
             source,
             f"a slice is missing, or the slices are unevenly spaced: two of them, in {pair}, lie "
@@ -115,7 +121,39 @@ def _by_position(source: Path, frames: list[Frame]) -> tuple[list[Frame], float,
         )
     tilt = np.linalg.norm(np.cross(positions[-1] - positions[0], normal)) / steps.sum()
     notes = ["The slices are shifted sideways, as by a tilted gantry. That was not corrected."]
-    return frames, float(steps.mean()), notes if tilt > _LARGEST_TILT else []
+    return frames, rounded or float(steps.mean()), notes if tilt > _LARGEST_TILT else []
+
+
+def _last_digit(positions: np.ndarray) -> float:
+    """Return the power of ten to which the positions are rounded, or 0."""
+    shifts = positions - positions[0]
+    for digit in 10.0 ** np.arange(0, -7, -1):
+        if np.allclose(shifts / digit, np.rint(shifts / digit), rtol=0, atol=1e-3):
+            return float(digit)
+    return 0.0
+
+
+def _rounded_step(steps: np.ndarray, digit: float, stated: float) -> float | None:
+    """Return the even step that rounding to `digit` has made uneven, if that explains them."""
+    slack = 1.001 * digit
+    off_line = np.abs(np.cumsum(steps - steps.mean())).max()
+    if not digit / 1000 < np.ptp(steps) <= slack or off_line > slack:
+        return None
+    if abs(steps.sum() - stated * len(steps)) <= min(slack, stated / 2):
+        return stated  # It has more digits.
+    # Steps of one and two digits could as well be a missing slice.
+    return float(steps.mean()) if steps.max() < 1.9 * steps.min() else None
+
+
+def _by_location(source: Path, frames: list[Frame]) -> tuple[list[Frame], float, list[str]]:
+    """Sort the slices by `SliceLocation`. Its sign means nothing, so their numbers give that."""
+    sign = 1
+    with suppress(UnreadableFile):
+        first, *_, last = _by_number(source, frames)[0]
+        sign = 1 if first.location < last.location else -1
+    placed = [replace(f, position=(0, 0, sign * f.location[0]), orientation=()) for f in frames]
+    frames, step, _ = _by_position(source, placed)
+    return frames, step, ["The slices state no positions, and were sorted by their locations."]
 
 
 def _by_number(source: Path, frames: list[Frame]) -> tuple[list[Frame], list[str]]:

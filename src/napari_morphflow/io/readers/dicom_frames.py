@@ -1,32 +1,21 @@
-"""The slices in one DICOM file: what pydicom says of each, and how to decode it."""
+"""The slices in one DICOM file: what pydicom says of each, and where it lies."""
 
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import imagecodecs
 import numpy as np
 import pydicom
 from pydicom import uid
-from pydicom.encaps import get_frame
-from pydicom.pixels import pixel_array
 
 from napari_morphflow.core.blocks import Shape
 from napari_morphflow.io.readers.checks import UnreadableFile, check_shape, reading
-from napari_morphflow.io.readers.pictures import to_grey
+from napari_morphflow.io.readers.dicom_pixels import EncodedFrame, Pixels
 from napari_morphflow.io.readers.planes import Plane, RawPlane
 
 _PIXEL_KEYWORDS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 _UNDEFINED_LENGTH = 0xFFFFFFFF
-# For these pydicom needs further packages, while imagecodecs is at hand.
-_CODECS: dict[str | None, str] = {
-    uid.JPEGExtended12Bit: "jpeg8_decode",
-    uid.JPEGLossless: "jpeg_decode",
-    uid.JPEGLosslessSV1: "jpeg_decode",
-    uid.JPEGLSLossless: "jpegls_decode",
-    uid.JPEGLSNearLossless: "jpegls_decode",
-}
 # Where an enhanced, multi-frame file keeps what a classic one states at its top level.
 _GROUPS = {
     "ImagePositionPatient": "PlanePositionSequence",
@@ -49,35 +38,12 @@ class Frame:
     series_names: tuple[str, ...]
     number: tuple[float, ...]
     position: tuple[float, ...]
+    location: tuple[float, ...]
     orientation: tuple[float, ...]
     pixel_size: tuple[float, ...]  # (y, x)
     thickness: tuple[float, ...]
     slope: float
     intercept: float
-
-
-@dataclass(frozen=True)
-class _EncodedFrame:
-    path: Path
-    index: int
-    syntax: str | None
-
-    def decode(self) -> np.ndarray:
-        if self.syntax not in _CODECS:
-            # pydicom reads a single frame from a file, unless the whole file is deflated.
-            is_deflated = self.syntax == uid.DeflatedExplicitVRLittleEndian
-            source = pydicom.dcmread(self.path) if is_deflated else self.path
-            return to_grey(self.path, np.atleast_3d(pixel_array(source, index=self.index)))
-        header, element = _read_header(self.path)
-        with open(self.path, "rb") as file:
-            file.seek(element.value_tell)
-            packed = get_frame(file, self.index, number_of_frames=_frame_count(header))
-        pixels = to_grey(
-            self.path, np.atleast_3d(getattr(imagecodecs, _CODECS[self.syntax])(packed))
-        )
-        # JPEG has no sign. Shifting up and back extends that of the stored bits.
-        unused = header.BitsAllocated - header.BitsStored
-        return (pixels.astype(_stored_type(header)) << unused) >> unused
 
 
 def frames_in(path: Path) -> list[Frame]:
@@ -127,7 +93,8 @@ def _planes(path: Path, header: Any, element: Any, shape: Shape, dtype: np.dtype
         if is_little and samples == 1 and 8 <= bits == header.get("BitsStored", bits):
             stored = dtype.newbyteorder("<")
             return [RawPlane(path, element.value_tell + z * length, stored) for z in range(count)]
-    return [_EncodedFrame(path, index, syntax) for index in range(count)]
+    pixels = Pixels(path, header, element, dtype)
+    return [EncodedFrame(pixels, index) for index in range(count)]
 
 
 def _frame(header: Any, index: int, plane: Plane, layout: tuple[Shape, np.dtype]) -> Frame:
@@ -150,6 +117,7 @@ def _frame(header: Any, index: int, plane: Plane, layout: tuple[Shape, np.dtype]
         series_names=tuple(str(name) for name in names if name not in (None, "")),
         number=numbers("InstanceNumber"),
         position=numbers("ImagePositionPatient"),
+        location=numbers("SliceLocation"),
         orientation=numbers("ImageOrientationPatient"),
         pixel_size=numbers("PixelSpacing", "NominalScannedPixelSpacing", "ImagerPixelSpacing"),
         thickness=numbers("SpacingBetweenSlices", "SliceThickness"),

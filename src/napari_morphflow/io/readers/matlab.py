@@ -4,7 +4,8 @@ In every version, MATLAB's indices (i, j, k) become (z, y, x). Volumes may lie i
 structs, as DVC tools keep them, and are named as in MATLAB: vol{1} or scan.voxels.
 """
 
-import math
+import struct
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,8 @@ from napari_morphflow.io.volume import Volume
 
 _DEEPEST = 4  # cells within cells
 _MOST_CELLS = 1000
+_HEADER_BYTES = 128
+_COMPRESSED = 15  # the type of an element
 _ORDER_NOTE = "MATLAB's three indices were read as z, y and x."
 
 
@@ -42,7 +45,7 @@ def read_matlab(path: Path, dataset: str | None = None) -> Volume:
             data = lazy_dataset(path, chosen.name, chosen, turned)
             values = dict(small_values(file)) | dict(small_values(chosen.parent))
     else:
-        check_fits_memory(path, sum(math.prod(shape) for _, shape, _ in scipy.io.whosmat(path)))
+        check_fits_memory(path, _inflated_bytes(path))
         found = dict(_values(scipy.io.loadmat(path), "", _DEEPEST))
         sizes = {
             name: array.size
@@ -52,16 +55,36 @@ def read_matlab(path: Path, dataset: str | None = None) -> Volume:
         name, notes = choose_dataset(path, sizes, dataset)
         axes = _axes(path, found[name].shape)
         data = view_in_memory(path, found[name], axes)
-        struct = name[: name.rfind(".") + 1]
-        beside = {key.removeprefix(struct): value for key, value in found.items()}
+        prefix = name[: name.rfind(".") + 1]
+        beside = {key.removeprefix(prefix): value for key, value in found.items()}
         values = {key: value for key, value in beside.items() if may_tell_spacing(key)}
-    spacing = named_spacing(values)
+    spacing = named_spacing(values, z_last=True)
     notes += (_ORDER_NOTE, *axes.notes, *spacing.notes)
     return Volume(data, spacing.size, options={"dataset": name}, notes=notes)
 
 
+def _inflated_bytes(path: Path) -> int:
+    """Return the size of all variables. SciPy lists neither bytes nor what lies in a cell."""
+    total = 0
+    with open(path, "rb") as file:
+        order = {b"IM": "<", b"MI": ">"}.get(file.read(_HEADER_BYTES)[-2:])
+        if order is None:  # Version 4 has no compression.
+            return path.stat().st_size
+        while len(tag := file.read(8)) == 8:
+            kind, length = struct.unpack(f"{order}II", tag)
+            end = file.tell() + length
+            if kind == _COMPRESSED:
+                tag = zlib.decompressobj().decompress(file.read(min(length, 2**12)), 8)
+            total += struct.unpack(f"{order}II", tag)[1]
+            file.seek(end)
+    return total
+
+
 def _axes(path: Path, shape: Shape) -> Axes:
     """MATLAB's users count stages along the last axis, and Python's along the first."""
+    if len(shape) in (4, 5) and shape[2] == 1 < shape[3]:
+        # Rows × columns × colours × slices, as dicomreadVolume and montage have it.
+        return find_axes(path, shape, "zycxt"[: len(shape)])
     stages_last = len(shape) == 4 and 1 < shape[3] < shape[0]
     return find_axes(path, shape, "zyxt" if stages_last else ())
 

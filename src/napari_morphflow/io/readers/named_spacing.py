@@ -7,7 +7,13 @@ from typing import Any
 import numpy as np
 
 from napari_morphflow.io.readers.text import parse_number, split_numbers
-from napari_morphflow.io.readers.units import Spacing, is_unit_of_size, likely_unit, to_spacing
+from napari_morphflow.io.readers.units import (
+    Spacing,
+    SpacingNote,
+    is_unit_of_size,
+    likely_unit,
+    to_spacing,
+)
 
 _SIZE_KEY = re.compile(
     r"(?P<before>[xyz])?"
@@ -22,10 +28,13 @@ def may_tell_spacing(name: str) -> bool:
     return bool(_SIZE_KEY.fullmatch(_plain(name))) or _plain(name).endswith(_UNIT_KEYS)
 
 
-def named_spacing(values: Mapping[str, Any], *, x_first: bool = False, usual: str = "") -> Spacing:
+def named_spacing(
+    values: Mapping[str, Any], *, x_first: bool = False, z_last: bool = False, usual: str = ""
+) -> Spacing:
     """Find one value for all axes, or one for each. Without a `usual` unit, it is guessed.
 
     A size's unit is in its name, under its name followed by "unit", or under "unit" alone.
+    With `z_last`, what the names call y, x and z are the array's axes in that order.
     """
     plain = {_plain(name): value for name, value in values.items()}
     per_axis: dict[str, tuple[float, str]] = {}
@@ -38,6 +47,7 @@ def named_spacing(values: Mapping[str, Any], *, x_first: bool = False, usual: st
         if len(axes) == 1:
             per_axis[axes] = lengths[0], units[0]
             continue
+        is_turned = z_last and (axes == "xyz" or len(lengths) == 2)
         if axes == "xyz":
             lengths, units = lengths[2::-1], units[2::-1]
         # Of four numbers, one is for time. Of two, none is for z.
@@ -45,12 +55,21 @@ def named_spacing(values: Mapping[str, Any], *, x_first: bool = False, usual: st
         unit = units[-3:] if len(units) >= 3 else units[0]
         found = to_spacing(edges, unit, usual=usual or likely_unit(edges))
         if found.size or found.notes:
-            return found
+            return _z_last(found) if is_turned else found
     if "x" not in per_axis:
         return Spacing()
     per_axis.setdefault("y", per_axis["x"])
     edges, units = map(list, zip(*(per_axis.get(axis, (None, "")) for axis in "zyx"), strict=True))
-    return to_spacing(edges, units, usual=usual or likely_unit(edges))
+    found = to_spacing(edges, units, usual=usual or likely_unit(edges))
+    return _z_last(found) if z_last else found
+
+
+def _z_last(spacing: Spacing) -> Spacing:
+    if spacing.size is None or len(set(spacing.size)) == 1:
+        return spacing
+    z, y, x = spacing.size
+    note = SpacingNote("The sizes named y, x and z went to the first, second and third index.")
+    return Spacing((y, x, z), (*spacing.notes, note))
 
 
 def as_text(value: Any) -> str:

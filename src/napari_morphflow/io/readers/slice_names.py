@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_morphflow.io.readers.checks import UnreadableFile
+from napari_morphflow.io.readers.slice_positions import PlacedFiles, placed_series
 from napari_morphflow.io.readers.text import fold_name
 
 # Beside a scan, a series this much shorter is previews or dark fields, not a rival.
@@ -22,8 +23,11 @@ _Groups = dict[tuple[str, ...], dict[Path, tuple[int, ...]]]
 
 def numbered_series(pictures: Iterable[Path]) -> list[NumberedFiles]:
     """Group files whose names differ in one number."""
+    pictures = list(pictures)
+    placed: list[NumberedFiles] = list(placed_series(pictures))
+    taken = {path for series in placed for path in series.values()}
     alike: _Groups = defaultdict(dict)
-    for path in pictures:
+    for path in (path for path in pictures if path not in taken):
         # DICOM files may end in their number, as in IM.0001.
         is_counted = path.suffix[1:].isdigit()
         stem, kind = fold_name(path.name if is_counted else path.stem), path.suffix.lower()[:4]
@@ -32,7 +36,7 @@ def numbered_series(pictures: Iterable[Path]) -> list[NumberedFiles]:
             between = (word.removesuffix("+") for word in words[::2])
             alike[(*between, "" if is_counted else kind)][path] = tuple(map(int, words[1::2]))
     _join_negative(alike)
-    return [series for group in alike.values() for series in _split(group)]
+    return placed + [series for group in alike.values() for series in _split(group)]
 
 
 def _join_negative(groups: _Groups) -> None:
@@ -98,6 +102,12 @@ def check_no_gap(series: NumberedFiles) -> int:
     pairs = list(itertools.pairwise(sorted(series)))
     step = min((after - before for before, after in pairs), default=1)
     for before, after in pairs:
+        if after - before != step and isinstance(series, PlacedFiles):
+            raise UnreadableFile(
+                series[before].parent,
+                f"a slice is missing between {series[before].name} and {series[after].name}. "
+                "Copy or export the slices again.",
+            )
         if after - before != step:
             raise missing_slice(series[before], before, before + step)
     return step
