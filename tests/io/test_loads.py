@@ -64,6 +64,8 @@ def test_units_are_converted_but_never_guessed():
         "Force (kN),Force (N)\n2.5,2500\n10,10000\n",
         "Scan,Load (kN)\nb,2.5\nc,10\nMaximum,10\nExported by the lab on Monday\n",
         "Scan,Load (kN)\nunloaded,\nb,2.5\nc,10\n",
+        'Time,"Travel\n(mm)","Force\n(kN)"\n60,0.1,2.5\n120,0.2,10\n',
+        "Time,Force (kN)\ns,-\n60,2.5\n120,10\n",
         "# time force_kN\n6.0e+01 2.5e+00\n1.2e+02 1.0e+01\n",
         "Run time (s)   Axial force (kN)\n   60   2,5\n  120   10\n",
     ],

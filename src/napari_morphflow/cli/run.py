@@ -19,6 +19,7 @@ from napari_morphflow.io.scan_series import UNDER_LOAD, ScanSeries, distinct_nam
 from napari_morphflow.io.stage_order import loading_order
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.engine.resources import Resources
+from napari_morphflow.pipeline.given_mask import with_labels
 from napari_morphflow.pipeline.regions import Region
 from napari_morphflow.pipeline.rejections import search_again
 from napari_morphflow.pipeline.saved.run import open_run, save
@@ -47,6 +48,13 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     add("--overwrite", action="store_true", help="Replace another run at the output.")
     add("--mask", metavar="FILE", help="Non-zero where the reference shows the specimen.")
+    add(
+        "--mask-label",
+        nargs="+",
+        type=int,
+        metavar="N",
+        help="The mask's values that are the specimen, if its background is not 0.",
+    )
     for option, effect in (("--region", "Measure only"), ("--exclude", "Leave out")):
         add(
             option,
@@ -104,7 +112,7 @@ def execute(options: argparse.Namespace) -> None:
     series = Series(
         scans[0] if is_4d else scans,
         parameters,
-        _read_mask(options.mask, scans[0]) if options.mask else None,
+        _read_mask(options.mask, options.mask_label, scans[0]),
         labels=options.labels or (names if is_folder else None),
         loads=loads or None,
         regions=[
@@ -177,10 +185,15 @@ def _box(ranges: list[tuple[str, str]], shape: tuple[int, ...], exclude: bool) -
     return Region.box(start, stop, exclude=exclude, name="a box")
 
 
-def _read_mask(path: str, reference: Volume) -> Volume:
+def _read_mask(path: str | None, labels: list[float] | None, reference: Volume) -> Volume | None:
+    if not path:
+        if labels:
+            raise ValueError("--mask-label needs a label image. Give it with --mask.")
+        return None
     is_bare = Path(path).suffix.lower() in (".raw", ".vol") and "shape" in reference.options
     raw: dict[str, Any] = {"shape": reference.data.shape[-3:], "dtype": "uint8"} if is_bare else {}
-    return read_volume(path, **raw)
+    mask = read_volume(path, **raw)
+    return with_labels(mask, labels) if labels else mask
 
 
 def _print_scans(series: Series, notes: list[str]) -> None:
@@ -188,7 +201,8 @@ def _print_scans(series: Series, notes: list[str]) -> None:
         shape = " x ".join(map(str, scan.data.shape))
         edges = " x ".join(f"{edge:g}" for edge in scan.voxel_size or ())
         print(f"{role}: {scan.name}, {shape} voxels{f' of {edges} µm' if edges else ''}")
-    for note in dict.fromkeys([*notes, *(note for scan in series.scans for note in scan.notes)]):
+    volumes = filter(None, (*series.scans, series.mask))
+    for note in dict.fromkeys([*notes, *(note for each in volumes for note in each.notes)]):
         print(f"Note: {note}")
     if series.scans[0].voxel_size is None:
         print("Note: lengths are in voxels. Give --voxel-size for µm.")

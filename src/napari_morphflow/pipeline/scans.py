@@ -13,7 +13,9 @@ from napari_morphflow.io.readers.units import size_text
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.multiscale.filters import resample
 
-_SAME_SIZE = 1e-3  # headers round their voxel sizes
+_SAME_SIZE = 1e-6  # a microstrain, and more than float32 rounds off
+_SLIGHT = 0.01
+_TAPS = range(-2, 4)
 _LARGEST_RATIO = 4.0
 
 
@@ -71,8 +73,12 @@ def on_voxel_size(volume: Volume, voxel_size: VoxelSize | None) -> Volume:
             "dock and press Enter, or give --voxel-size, or voxel_size in read_volume."
         )
     shape = (np.subtract(volume.data.shape, 1) / spacing).astype(int) + 1
-    data = lazy_array(partial(_resampled, volume.data, spacing), shape.tolist())
-    note = f"Resampled from voxels of {volume.voxel_size} µm to those of the reference."
+    method = _stretched if np.abs(spacing - 1).max() < _SLIGHT else _resampled
+    data = lazy_array(partial(method, volume.data, spacing), shape.tolist())
+    note = (
+        f"Resampled from voxels of {volume.voxel_size} µm to those of the reference. If a header "
+        "has only rounded its size, give all scans the same."
+    )
     return replace(volume, data=data, voxel_size=voxel_size, notes=(*volume.notes, note))
 
 
@@ -81,6 +87,28 @@ def _resampled(data: Array, spacing: np.ndarray, box: Box) -> np.ndarray:
     low, high = first.astype(int), (spacing * box.stop).astype(int) + 2
     block = read_box(data, Box(tuple(low.tolist()), tuple(high.tolist())))
     return resample(block, first - low, spacing, box.shape)
+
+
+def _stretched(data: Array, spacing: np.ndarray, box: Box) -> np.ndarray:
+    """Resample by polynomials through six voxels.
+
+    Linear interpolation shifts fine texture by less than it is asked to. Where the sizes are
+    nearly alike, that error changes slowly across the scan, and would read as strain.
+    """
+    places = [s * np.arange(a, b) for s, a, b in zip(spacing, box.start, box.stop, strict=True)]
+    source = Box(tuple(int(p[0]) for p in places), tuple(int(p[-1]) + 1 for p in places))
+    source = source.grown(max(_TAPS)).clipped(data.shape)
+    block = read_box(data, source).astype(np.float32)
+    for axis in np.flatnonzero(spacing != 1):
+        below, share = np.divmod(places[axis] - source.start[axis], 1)
+        total: Any = 0
+        for tap in _TAPS:
+            weights = math.prod((share - other) / (tap - other) for other in _TAPS if other != tap)
+            values = block.take(below.astype(int) + tap, axis, mode="clip")
+            total += values * np.float32(weights).reshape(-1, *[1] * (2 - axis))
+        block = total
+    kept = zip(spacing, box.within(source).slices, strict=True)
+    return block[tuple(part if ratio == 1 else slice(None) for ratio, part in kept)]
 
 
 def check_mask(mask: Array, shape: Shape) -> None:

@@ -11,6 +11,7 @@ from napari_morphflow.io.store.folder import PathLike
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.cracks import track_cracks
 from napari_morphflow.pipeline.engine.resources import Resources, check_memory
+from napari_morphflow.pipeline.given_mask import fitted_mask
 from napari_morphflow.pipeline.masks import masks_of_run
 from napari_morphflow.pipeline.measuring import Measuring
 from napari_morphflow.pipeline.parameters import Parameters
@@ -199,7 +200,7 @@ class Series:
                 "pass a mask as mask=."
             )
         self.scans = checked_scans(scans)
-        self.mask = None if mask is None else as_volume(mask, "mask")
+        self.mask = None if mask is None else fitted_mask(as_volume(mask, "mask"), self.scans[0])
         stages = len(self.scans) - 1
         numbered = [f"Stage {number}" for number in range(1, stages + 1)]
         self.labels = [
@@ -296,7 +297,8 @@ class Series:
         repeats = repeat_warnings(self.scans, self.labels, self.parameters.chain)
 
         def labelled(result: Result) -> Result:
-            warnings = tuple(dict.fromkeys(result.warnings + repeats[stage]))
+            doubts = self.mask.notes if self.mask else ()
+            warnings = tuple(dict.fromkeys(result.warnings + repeats[stage] + doubts))
             return named(
                 replace(result, warnings=warnings),
                 label=self.labels[stage],

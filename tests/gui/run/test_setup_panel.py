@@ -234,3 +234,15 @@ def test_parameters_go_to_a_file_and_back(dock, answers, tmp_path):
     answers.path.write_text("end_level = 4")
     setup.load_parameters.click()
     assert "multiple of 3" in dock.status.text() and setup.form.parameters() == wanted
+
+
+def test_a_mask_without_a_zero_gets_a_question(model, dock, answers):
+    for name in ("a", "b"):
+        model.add_image(np.ones((6, 7, 8)), name=name)
+    inside = np.pad(np.ones((4, 5, 6), np.uint8), 1)
+    model.add_image(2 - inside, name="a_Simple Segmentation")
+    assert dock.setup.request().labels == ["b"]
+    answers.yes = True
+    dock.setup.picker.mask_layer.setCurrentText("a_Simple Segmentation")
+    assert "Is 2, the value at its edge, the background?" in answers.asked[0]
+    np.testing.assert_array_equal(dock.setup.request().mask.data, inside)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 from napari.components import ViewerModel
 from napari.layers import Layer
@@ -10,6 +11,7 @@ from qtpy.QtWidgets import QComboBox, QWidget
 
 from napari_morphflow.core.blocks import VoxelSize
 from napari_morphflow.gui import dialogs
+from napari_morphflow.gui.run.mask_fitting import fitted_layer
 from napari_morphflow.gui.run.stage_table import StageRow, StageTable
 from napari_morphflow.gui.view.layers import slice_along
 from napari_morphflow.gui.view.placement import Placement
@@ -79,7 +81,7 @@ class ScanPicker(QWidget):
 
         self.reference.currentIndexChanged.connect(self._on_reference)
         self.stages.complained.connect(self.notes.warn)
-        self.mask_layer.currentIndexChanged.connect(self.refresh)
+        self.mask_layer.currentIndexChanged.connect(self._on_mask)
         self.stages.changed.connect(self._describe)
         self.voxel_size.editingFinished.connect(self._on_size_typed)
         events = viewer.layers.events
@@ -196,6 +198,15 @@ class ScanPicker(QWidget):
 
     def _on_reference(self) -> None:
         self._has_chosen = True
+        self.refresh()
+
+    def _on_mask(self) -> None:
+        layer, scan = self.mask_layer.currentData(), self.reference_scan
+        if layer is not None and scan is not None:
+            with suppress(ValueError, OSError):  # Run says what is wrong with it.
+                fitted = fitted_layer(self._viewer, layer, scan, self)
+                self.refresh()
+                _select(self.mask_layer, fitted)
         self.refresh()
 
     def _read_loads(self) -> None:

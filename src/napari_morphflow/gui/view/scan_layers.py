@@ -19,6 +19,7 @@ from napari_morphflow.gui.view.placement import Placement
 from napari_morphflow.gui.view.run_view import METADATA_KEY
 from napari_morphflow.gui.view.stage_stack import enlarged
 from napari_morphflow.io.loads import load_text
+from napari_morphflow.io.segmentations import is_named_no_stage
 from napari_morphflow.io.stage_order import loading_order
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.saved.origins import stage_of
@@ -121,6 +122,7 @@ def likely_stages(scans: Sequence[Scan], reference: Scan) -> list[Scan]:
     volumes = [scan for scan in scans if scan.is_volume]
     if not reference.is_volume:
         return volumes
+    volumes = [scan for scan in volumes if not is_named_no_stage(scan.name)] or volumes
     frames = [scan for scan in volumes if scan.layer is reference.layer]
     if (test := reference.layer.metadata.get("series")) is not None:
         volumes = [scan for scan in volumes if scan.layer.metadata.get("series") in (test, None)]
@@ -145,7 +147,11 @@ def mask_of(layer: Layer) -> Volume:
         raise ValueError(f"The mask {layer.name} is an RGB image. Choose a 3D labels layer.")
     data = da.asarray(data, name=False).any(axis=0) if layer.ndim == 4 else data
     step, shape, name = layer.metadata.get(_MASK_KEY, (1, data.shape, ""))
-    return Volume(enlarged(data, step, shape), name=name or f"The layer {layer.name}")
+    # Its file's header may place it.
+    source = getattr(layer.metadata.get("volume"), "source", None) or layer.source.path
+    return Volume(
+        enlarged(data, step, shape), name=name or f"The layer {layer.name}", source=source
+    )
 
 
 def mask_step(layer: Layer) -> int:
@@ -186,9 +192,13 @@ def open_mask(viewer: ViewerModel, mask: Volume, scan: Scan) -> Layer:
             and mask_checksum(layer.data) == checksum
         ):
             return layer
-    data: Array = lazy_array(lambda box: read(mask.data, box), scan.shape, np.uint8)
-    data = np.asarray(data) if data.size <= _LARGEST_PAINTED else data
-    return add_mask(viewer, data, 1, scan, "Mask", mask.name)
+    return add_mask(viewer, lazy_labels(mask.data), 1, scan, "Mask", mask.name)
+
+
+def lazy_labels(mask: Array) -> Array:
+    """Return a mask as labels, which are in memory and can be painted unless it is large."""
+    data: Array = lazy_array(lambda box: read(mask, box), mask.shape, np.uint8)
+    return np.asarray(data) if data.size <= _LARGEST_PAINTED else data
 
 
 def set_voxel_size(layers: Iterable[Layer], voxel_size: VoxelSize) -> None:

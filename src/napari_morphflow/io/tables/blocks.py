@@ -119,7 +119,8 @@ def _head(waiting: list[Row], own: list[int]) -> _Head | None:
     heads = [titles.split_title(cell) for cell in waiting[title]]
     if below != title or not names:
         pairs = zip_longest(waiting[title] if names else [], waiting[below], fillvalue="")
-        heads = [(n, titles.bare_unit(u)) if u else titles.split_title(n) for n, u in pairs]
+        stated = [(name, titles.bare_unit(unit)) for name, unit in pairs]
+        heads = [(name, unit) if unit else titles.split_title(name) for name, unit in stated]
     while heads and not any(heads[-1]):
         heads.pop()
     is_sure = bool(units) or any(sure for _, sure in names)

@@ -9,13 +9,15 @@ from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
 
-from napari_morphflow.io.loads import decimal_mark, split_load
+from napari_morphflow.io.loads import decimal_mark, parse_load, split_load
 from napari_morphflow.io.readers.text import untrimmed_lines
 
 Row = list[str]
 
 _MOST_BYTES = 2**27
 _SAMPLED_LINES = 500
+_TALLEST_ROW = 20  # lines
+_QUOTED = re.compile(r'(?<![^,;\t])"[^"]*"(?![^,;\t])')
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _ONE_COLUMN = "\x1f"  # a delimiter that no line holds
 
@@ -43,6 +45,7 @@ def read_sheets(file: Path) -> list[Sheet]:
 
 def text_sheet(lines: Sequence[str], delimiter: str = "") -> Sheet:
     lines = _uncommented([unicodedata.normalize("NFKC", line) for line in lines])
+    lines = _unwrapped(lines)
     delimiter = delimiter or _delimiter([line for line in lines if line.strip(' \t;,"')])
     return Sheet([_cells(line, delimiter) for line in lines], delimiter=delimiter)
 
@@ -53,6 +56,18 @@ def _uncommented(lines: list[str]) -> list[str]:
     if first and not any(map(split_load, re.split(r"[\s,;]+", lines[first - 1]))):
         lines[first - 1] = re.sub(r"^# *(?![,;\t])", "", lines[first - 1]).replace("#", "No.", 1)
     return ["" if line.startswith("#") else line for line in lines]
+
+
+def _unwrapped(lines: list[str]) -> list[str]:
+    """Join the lines of a cell in quotes, such as a title with its unit below it."""
+    for index in [i for i, line in enumerate(lines) if '"' in line and line.count('"') % 2]:
+        ends = range(index + 1, min(index + _TALLEST_ROW, len(lines)) + 1)
+        joined = (" ".join(lines[index:end]) for end in ends)
+        for count, line in enumerate(joined):
+            if '"' not in _QUOTED.sub("", line):
+                lines[index : index + count + 1] = [line] + [""] * count
+                break
+    return lines
 
 
 def _cells(line: str, delimiter: str) -> Row:
@@ -76,7 +91,7 @@ def _delimiter(lines: Sequence[str]) -> str:
     counts = {d: sum(_parts(line, d) for line in sample) for d in ("\t", ";", "|", " ", ",")}
     delimiter = max(counts, key=counts.__getitem__)
     # One column may have decimal commas, with no quotes around them.
-    whole = [line for line in sample if split_load(line.strip('" '))]
+    whole = [line for line in sample if _is_one_load(line.strip('" '))]
     if len(whole) < counts[delimiter]:
         return delimiter
     if not any("," in line for line in whole):
@@ -90,6 +105,13 @@ def _delimiter(lines: Sequence[str]) -> str:
             f"{whole[0]!r} may be one number or two. Add a title above each column, such as Load."
         )
     return _ONE_COLUMN
+
+
+def _is_one_load(text: str) -> bool:
+    try:
+        return bool(parse_load(text, ","))
+    except ValueError:
+        return False
 
 
 def _parts(line: str, delimiter: str) -> bool:
