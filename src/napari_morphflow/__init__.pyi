@@ -25,6 +25,7 @@ from .pipeline.curves import strain_curve as strain_curve
 from .pipeline.exports.crack_growth import export_crack_plot as export_crack_plot
 from .pipeline.exports.crack_table import export_crack_table as export_crack_table
 from .pipeline.exports.curves import export_curves as export_curves
+from .pipeline.exports.load_log import export_load_log as export_load_log
 from .pipeline.exports.pictures import export_figure as export_figure
 from .pipeline.exports.profiles import export_profiles as export_profiles
 from .pipeline.exports.report import export_report as export_report

@@ -1,3 +1,4 @@
+import shutil
 from datetime import datetime, timedelta
 
 import numpy as np
@@ -6,8 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import napari_morphflow as mf
+from napari_morphflow.cli import main
 from napari_morphflow.io.holds import find_holds
 from napari_morphflow.io.moments import moment_in
+from napari_morphflow.pipeline.exports.report import _load_history
 
 START = datetime(2025, 3, 4, 23, 30)
 
@@ -162,6 +165,7 @@ def test_dates_give_the_order_and_settings_do_not(tmp_path, names, is_in_doubt):
 
 def test_a_table_in_the_folder_is_used_or_mentioned(tmp_path):
     folder_of(tmp_path, "s0", "s1", "s2")
+    (tmp_path / "cracks.csv").write_text("stage,load,crack\ns1,7,1\ns2,9,1\n")
     (tmp_path / "readme.txt").write_text("Voltage,Current\n90,100\n")
     write(tmp_path / "log.csv", [0, 2, 4])
     test = mf.read_series(tmp_path)
@@ -194,3 +198,38 @@ def test_a_segmentation_is_no_stage_whatever_its_name(tmp_path, edge):
     test = mf.read_series(tmp_path)
     assert test.labels == ["s1"]
     assert len(test.notes) == 2
+
+
+def test_the_curve_is_saved_mended_and_exported(tmp_path, capsys):
+    for number, scan in enumerate(mf.sample_series(48).scans[:3]):
+        np.save(tmp_path / f"s{number}.npy", scan.data)
+    write(tmp_path / "log.csv", [0, 2, 4, 3])
+    out = tmp_path / "run.zarr"
+
+    def run(*options):
+        code = main(["run", str(tmp_path), "-o", str(out), "--end-level", "6", "-q", *options])
+        assert code == 0
+        return mf.load(out), capsys.readouterr().out
+
+    stages, printed = run("--load-holds", "1", "2", "3")
+    log = stages[0].load_log
+    assert 'column "Force (kN)" of log.csv' in printed
+    assert stages[1].load_log is log and log.reading(log.reference_rows, "Clip gauge (mm)") == 0
+    np.testing.assert_array_equal(
+        log.load, np.loadtxt(tmp_path / "log.csv", str, delimiter=",")[1:, 1].astype(float)
+    )
+
+    stages, _ = run("--load-holds", "2", "4")
+    assert [s.load_log.reading(s.log_rows, "Clip gauge (mm)") for s in stages] == [0.1, 0.15]
+    assert main(["export", str(out), str(tmp_path / "c.svg"), "--load-log", "clip", "-q"]) == 0
+    assert "Clip gauge (mm)" in (tmp_path / "c.svg").read_text("utf-8")
+    mf.export_load_log(stages, table := tmp_path / "run.zarr" / "curve.csv")
+    rows = [line.split(",") for line in table.read_text("utf-8-sig").splitlines()]
+    assert {row[2] for row in rows if row[3] == "s2"} == {"0.15"}
+    assert [chapter.tables[0].rows[-1][-1] for chapter in _load_history(stages)] == [0.15]
+
+    mf.save(stages, copy := tmp_path / "copy.zarr")
+    shutil.rmtree(*copy.glob("log0-*"))
+    damaged = mf.load(copy)[1]
+    assert (damaged.load, damaged.load_log) == (stages[1].load, None)
+    assert "lost its curve" in damaged.warnings[-1]

@@ -16,6 +16,7 @@ from napari_morphflow.pipeline.exports import volumes as exports
 from napari_morphflow.pipeline.exports.crack_growth import QUANTITIES, export_crack_plot, loads_of
 from napari_morphflow.pipeline.exports.crack_table import export_crack_table
 from napari_morphflow.pipeline.exports.curves import export_curves
+from napari_morphflow.pipeline.exports.load_log import export_load_log
 from napari_morphflow.pipeline.maps import DEFAULT_MAP, MAPS
 from napari_morphflow.pipeline.rejections import search_again
 from napari_morphflow.pipeline.saved.drawn import REPORT_FIELDS, for_curves, report_options
@@ -74,6 +75,14 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         help="Write curves to a .csv, .png, .svg or .pdf: the elongation, opening or sliding of "
         "the saved scanlines' gauges, or a mean strain such as zz.",
     )
+    add(
+        "--load-log",
+        nargs="?",
+        const="",
+        metavar="COLUMN",
+        help="Write the testing machine's curve, with the scans marked, to a .csv, .png, .svg or "
+        ".pdf: against the time, or against this column.",
+    )
     add("--area", type=values.number, metavar="MM2", help="The cross-section, for stress.")
     for name in REPORT_FIELDS:
         add(f"--{name}", metavar="TEXT", help="For the report. Default: as saved.")
@@ -89,8 +98,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> None:
-    if sum(map(bool, (options.regions, options.figure, options.curve, options.totals))) > 1:
-        raise ValueError("Give only one of --regions, --figure, --curve and --totals.")
+    is_log = options.load_log is not None
+    if sum(map(bool, (options.regions, options.figure, options.curve, options.totals, is_log))) > 1:
+        raise ValueError("Give only one of --regions, --figure, --curve, --load-log and --totals.")
     writers = _WRITERS
     if options.regions:
         writers = dict.fromkeys((".tif", ".tiff", ".csv", ".json"), _Run.regions)
@@ -98,6 +108,8 @@ def execute(options: argparse.Namespace) -> None:
         writers = dict.fromkeys((*_PICTURES, ".gif"), _Run.figure)
     elif options.curve:
         writers = dict.fromkeys((".csv", *_PICTURES), _Run.curves)
+    elif is_log:
+        writers = dict.fromkeys((".csv", *_PICTURES), _Run.load_log)
     elif options.totals:
         writers = {".csv": _Run.table}
     endings = tuple(writers)
@@ -203,6 +215,10 @@ class _Run:
         elif not (curves := [gauge_curve(self.stages, line, name) for line in lines]):
             raise ValueError("The run has no scanline. Draw one in napari, and save the run.")
         export_curves(curves, path, area=self._options.area, overwrite=self._overwrite)
+
+    def load_log(self, path: Path) -> None:
+        against = self._options.load_log or None
+        export_load_log(self.stages, path, against=against, overwrite=self._overwrite)
 
     def regions(self, path: Path) -> None:
         last = self.stages[-1]

@@ -8,6 +8,8 @@ import numpy as np
 from napari_morphflow.io.holds import Span
 from napari_morphflow.io.loads import load_text
 
+_MOST_DRAWN = 10_000  # stretches of a curve
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LoadLog:
@@ -92,6 +94,15 @@ class Loads(list[str | None]):
 
 def load_at(log: LoadLog, rows: Span | None) -> str | None:
     return load_text(log.reading(rows), log.load_unit) or None
+
+
+def drawn_rows(log: LoadLog) -> np.ndarray:
+    """Return few enough rows to draw, among them every peak and valley that could be seen."""
+    rows = np.flatnonzero(np.isfinite(log.load))
+    size = len(rows) // _MOST_DRAWN + 1
+    blocks = np.pad(rows, (0, -len(rows) % size), "edge").reshape(-1, size)
+    picks = (pick(log.load[blocks], axis=1)[:, None] for pick in (np.argmin, np.argmax))
+    return np.unique([np.take_along_axis(blocks, pick, 1) for pick in picks])
 
 
 def rows_between(log: LoadLog, start: float, stop: float) -> Span:

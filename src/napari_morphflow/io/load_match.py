@@ -69,7 +69,7 @@ class Matcher:
         if all(time is None or isinstance(time, datetime) for time in times):
             if match := self._by_moments([time and time.replace(tzinfo=None) for time in times]):
                 return match
-            raise Undecided(f"The times do not fit the log. {self._offer()}", "holds")
+            raise self._undecided("The times do not fit the log.")
         return Match([self._rows_at(time) for time in times], "by the times that were given")
 
     def found(self, readings: Sequence[Sequence[datetime | None]] = ()) -> Match:
@@ -155,7 +155,7 @@ class Matcher:
         for name, own in zip(self.names, rows, strict=True):
             is_steady = len(own) == 1 or bool(self.holds) or np.ptp(self.log.load[own]) == 0
             if own[-1] - own[0] >= len(own) or not is_steady:
-                raise Undecided(f"{name} stands in several rows. {self._offer()}", "holds")
+                raise self._undecided(f"{name} stands in several rows.")
         spans = [(own[0], own[-1] + 1) for own in rows]
         if self.holds:  # A name in one row of a log marks its hold.
             spans = [(b - a == 1 and self._hold_at(self.log.time[a])) or (a, b) for a, b in spans]
@@ -170,7 +170,7 @@ class Matcher:
         for index, (name, own) in enumerate(zip(self.names, self._rows_named, strict=True)):
             if own and own != [index + count - stages]:
                 lacking = self.names[self._rows_named.index([])]
-                raise Undecided(f"It names {name}, but not {lacking}. {self._offer()}", "holds")
+                raise self._undecided(f"It names {name}, but not {lacking}.")
         sizes = np.abs(self.log.load[:count])
         is_unloaded = not sizes[0] > _UNLOADED * np.nanmax(sizes, initial=0)
         is_named = any(map(names_the_reference, self.table.rows[0]))
@@ -179,11 +179,11 @@ class Matcher:
             is_told = is_named or is_zeroth or any(self._rows_named)
             if not (is_told or is_unloaded or sizes[0] <= sizes.min()):
                 problem = "It has a row too many, and the first does not look like the reference's."
-                raise Undecided(f"{problem} {self._offer()}", "holds")
+                raise self._undecided(problem)
             return Match(rows, "row by row, the first being the reference's")
         if stages > 1 and (is_named or (is_zeroth and is_unloaded)) and not self._rows_named[0]:
             problem = "Its first row is the reference's, so a stage has none."
-            raise Undecided(f"{problem} {self._offer()}", "holds")
+            raise self._undecided(problem)
         doubt = "The first stage has no load. If its row is the reference's, a row is missing."
         return Match([None, *rows], "row by row", (doubt,) * bool(sizes[0] == 0))
 
@@ -240,7 +240,7 @@ class Matcher:
             firsts = [0]
         if len(firsts) != 1:
             problem = f"It has {len(holds)} holds for the reference and {stages} stage(s)."
-            raise Undecided(f"{problem} {self._offer()}", "holds")
+            raise self._undecided(problem)
         spare = len(holds) - stages - 1
         doubt = f"{spare} unloaded hold(s) at its ends were taken to have no scan."
         rows: list[Span | None] = [*holds[firsts[0] : firsts[0] + stages + 1]]
@@ -250,7 +250,10 @@ class Matcher:
         count, stages = self._listed_rows, len(self.names)
         if count > 3 * (stages + 1):
             return Undecided(f"Its {count} rows show no hold for the {stages} stage(s).", "times")
-        return Undecided(f"It has {count} loads for {stages} stage(s). {self._offer()}", "holds")
+        return self._undecided(f"It has {count} loads for {stages} stage(s).")
+
+    def _undecided(self, problem: str) -> Undecided:
+        return Undecided(problem, "holds", self._offer())
 
     def _offer(self) -> str:
         if not self.holds:

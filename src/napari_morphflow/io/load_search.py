@@ -12,6 +12,7 @@ from napari_morphflow.io.loads import Undecided, in_one_unit, parse_load
 from napari_morphflow.io.readers.text import wide_encoding
 from napari_morphflow.io.store.folder import is_run
 from napari_morphflow.io.tables.choice import has_loads
+from napari_morphflow.io.tables.table import Table
 from napari_morphflow.io.tables.titles import load_rank
 from napari_morphflow.io.volume import Volume
 
@@ -68,9 +69,14 @@ def _holds_loads(file: Path) -> bool:
             start = opened.read(1024)
         if file.suffix.lower() == ".dat" and b"\0" in start and not wide_encoding(start):
             return False
-        if any(map(has_loads, read_tables(file))):
+        if any(has_loads(table) and not _is_crack_table(table) for table in read_tables(file)):
             return True
     return load_rank(file.stem, "") is not None or file.suffix.lower() in (".mtr", ".tra", ".lvm")
+
+
+def _is_crack_table(table: Table) -> bool:
+    """Our own export repeats the loads of an earlier run."""
+    return [name for name, _ in table.heads[:3]] == ["stage", "load", "crack"]
 
 
 def _agree(named: Sequence[str | None], measured: Sequence[str | None]) -> bool:

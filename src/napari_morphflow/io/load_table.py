@@ -101,7 +101,7 @@ def read_loads(
             match = matcher.found(scan_times(matcher, scans))
         return source.loads(matcher, match)
     except Undecided as error:
-        raise Undecided(f"{file}: {error.problem}", error.keyword) from None
+        raise Undecided(f"{file}: {error.problem}", error.keyword, error.offer) from None
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from None
 

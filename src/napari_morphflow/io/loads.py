@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -38,12 +39,12 @@ class Load(NamedTuple):
 class Undecided(ValueError):
     """A file can be read in several ways. `keyword` is the argument that chooses among them."""
 
-    def __init__(self, problem: str, keyword: str = "") -> None:
-        super().__init__(problem, keyword)
-        self.problem, self.keyword = problem, keyword
+    def __init__(self, problem: str, keyword: str, offer: str = "") -> None:
+        super().__init__(problem, keyword, offer)
+        self.problem, self.keyword, self.offer = problem, keyword, offer
 
     def __str__(self) -> str:
-        return f"{self.problem} Choose with `{self.keyword}`."
+        return " ".join(filter(None, (self.problem, self.offer, f"Choose with `{self.keyword}`.")))
 
 
 def unit_name(text: str) -> str:
@@ -88,7 +89,7 @@ def parse_load(text: str, mark: str | None = None) -> Load:
 def in_one_unit(loads: Sequence[Load | None]) -> tuple[list[float | None], str]:
     """Return the values in the unit that most of them have, and that unit."""
     units = [load.unit for load in loads if load and load.unit]
-    unit = max(reversed(units), key=units.count, default="")
+    unit = max(reversed(units), key=Counter(units).__getitem__, default="")
     if len(set(units)) <= 1:
         return [None if load is None else load.value for load in loads], unit
     sizes = next((kind for kind in (FORCES, STRESSES, TRAVELS) if set(units) <= kind.keys()), None)

@@ -24,6 +24,7 @@ from napari_morphflow.pipeline.series_inputs import (
     check_contents,
     checked_loads,
     checked_scans,
+    log_with,
     per_stage,
     repeat_warnings,
 )
@@ -140,7 +141,7 @@ def estimate_series(
         A name for each stage after the reference.
     loads : sequence of float or str, optional
         The load of each stage after the reference: a number, a text with a unit such as "10 kN",
-        or None where it is not known.
+        or None where it is not known. What `read_loads` returns brings its whole log along.
     output, overwrite, memory_limit, scheduler, monitor, regions
         As in `estimate`.
 
@@ -208,6 +209,7 @@ class Series:
             for label, number in zip(per_stage(labels, stages, "labels"), numbered, strict=True)
         ]
         self.loads, self.load_unit = checked_loads(per_stage(loads, stages, "loads"))
+        self.log, self.log_rows = log_with(loads, stages)
         self.regions = as_regions(regions)
         self.refine = refine
         self.notes: list[str] = []  # what the run has kept, mended or changed at its output
@@ -236,7 +238,7 @@ class Series:
                     scheduler=resources.scheduler,
                 )
                 self.notes = stack.enter_context(run).notes
-                run.rename(self.labels, self.loads, self.load_unit)
+                run.rename(self.labels, self.loads, self.load_unit, self.log, self.log_rows)
             if self.refine and run is not None:
                 self._preview_and_refine(measuring, finished, run)
             else:
@@ -269,7 +271,7 @@ class Series:
         with GrowingRun(
             run.preview_folder(), *inputs, overwrite=True, window=window, scheduler=scheduler
         ) as kept:
-            kept.rename(self.labels, self.loads, self.load_unit)
+            kept.rename(self.labels, self.loads, self.load_unit, self.log, self.log_rows)
             try:
                 with phase(0, 0.4):
                     self._add_stages(measuring, previews, kept, None)
@@ -304,6 +306,8 @@ class Series:
                 label=self.labels[stage],
                 load=self.loads[stage],
                 load_unit=self.load_unit,
+                load_log=self.log,
+                log_rows=self.log_rows[stage],
                 given_mask=measuring.mask,
             )
 

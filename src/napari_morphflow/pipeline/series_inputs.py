@@ -8,6 +8,8 @@ import numpy as np
 
 from napari_morphflow.core.blocks import Array, Box, read_box
 from napari_morphflow.core.monitor import check_cancelled
+from napari_morphflow.io.holds import Span
+from napari_morphflow.io.load_log import LoadLog, Loads
 from napari_morphflow.io.loads import Load, in_one_unit, parse_load
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.levels import check_size
@@ -114,6 +116,13 @@ def per_stage(values: Iterable[Any] | None, stages: int, name: str) -> Sequence[
 def checked_loads(loads: Sequence[Any]) -> tuple[list[float | None], str]:
     """Return loads that are numbers, texts such as "10 kN" or None as numbers, and their unit."""
     return in_one_unit([_checked_load(load) for load in loads])
+
+
+def log_with(loads: Any, stages: int) -> tuple[LoadLog | None, list[Span | None]]:
+    """Return the log that came with the loads, if any, and the rows of each stage in it."""
+    if isinstance(loads, Loads) and len(loads.rows) == stages:
+        return loads.log, loads.rows
+    return None, [None] * stages
 
 
 def _checked_load(load: Any) -> Load | None:

@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+import numpy as np
 import pyqtgraph as pg
 from napari import Viewer
 from qtpy.QtCore import QSignalBlocker, QSize
@@ -12,7 +13,7 @@ from qtpy.QtWidgets import QVBoxLayout
 from napari_morphflow.gui import dialogs
 from napari_morphflow.gui.curves.subjects import SUBJECTS, CurveSource
 from napari_morphflow.gui.docks import Dock
-from napari_morphflow.gui.plot_style import ThemedPlot, curve_colour, curve_pen
+from napari_morphflow.gui.plot_style import ThemedPlot, crack_colour, curve_colour, curve_pen
 from napari_morphflow.gui.scanlines.latest import single_shot
 from napari_morphflow.gui.view.run_view import KeptRun, RunFollower
 from napari_morphflow.gui.widgets import (
@@ -28,10 +29,18 @@ from napari_morphflow.gui.widgets import (
 from napari_morphflow.gui.worker import Job
 from napari_morphflow.pipeline.curves import LoadCurve
 from napari_morphflow.pipeline.exports.curves import AGAINST, chart, export_curves, have_loads
+from napari_morphflow.pipeline.exports.load_log import (
+    LogChart,
+    axes_of,
+    export_load_log,
+    log_chart,
+    log_of,
+)
 from napari_morphflow.pipeline.saved.drawn import for_curves
 from napari_morphflow.pipeline.saved.run import open_run
 
 _FORMATS = {".csv": "Table", ".png": "Picture", ".svg": "Vector picture", ".pdf": "Document"}
+_LOG = "log: "  # starts a subject that is a column of the machine's log
 _REST_MS = 150  # A line that is being dragged is measured once it rests.
 
 
@@ -64,7 +73,6 @@ class CurveDock(Dock):
             "region that is drawn in the Run dock."
         )
         self.subject.setMaxVisibleItems(len(SUBJECTS))
-        set_choices(self.subject, [(title, name) for name, title in SUBJECTS.items()])
         self.against = narrow_combo("The plot's other axis. Loads are typed in the Run dock.")
         set_choices(self.against, [(name.capitalize(), name) for name in AGAINST])
         self.area = line_edit("in mm²", "The specimen's cross-section, which the load acts on.")
@@ -96,6 +104,7 @@ class CurveDock(Dock):
         self._measure()
 
     def _restore(self) -> None:
+        self._offer_subjects()
         view = self._run.view
         state = view.state if view else {}
         chosen = {"subject": None if view and view.scanlines else "zz"} | state.get("curves", {})
@@ -103,6 +112,22 @@ class CurveDock(Dock):
             with QSignalBlocker(combo):
                 combo.setCurrentIndex(max(combo.findData(chosen.get(name)), 0))
         self.soon.start()
+
+    def _offer_subjects(self) -> None:
+        log = log_of(self._run.view.stages) if self._run.view else None
+        axes = axes_of(log) if log else []
+        choices = [(title, name) for name, title in SUBJECTS.items()]
+        choices += [(f"Machine: load against {title}", _LOG + title) for title in axes]
+        if choices != [
+            (self.subject.itemText(i), self.subject.itemData(i))
+            for i in range(self.subject.count())
+        ]:
+            set_choices(self.subject, choices)
+
+    @property
+    def _log_axis(self) -> str | None:
+        subject: str = self.subject.currentData()
+        return subject.removeprefix(_LOG) if subject.startswith(_LOG) else None
 
     @property
     def _area(self) -> float | None:
@@ -142,13 +167,19 @@ class CurveDock(Dock):
         view, own = self._run.view, self._own_run("")
         if not self.area.hasFocus():
             self.area.setText("" if self._area is None else f"{self._area:g}")
-        self._area_row.setVisible(self.against.currentData() == "stress")
+        self._offer_subjects()
+        axis = self._log_axis
+        self.against.setEnabled(axis is None)
+        self._area_row.setVisible(axis is None and self.against.currentData() == "stress")
         for widget in (self.keep, self.add):
             widget.setEnabled(own is not None)
         self.clear.setEnabled(bool(view and view.kept))
         if view is None or own is None:
             self.job.abandon()
             self._draw([])
+        elif axis is not None:
+            self.job.abandon()
+            self._draw_log(log_chart(view.stages, axis))
         elif self.isVisible():
             runs = [own, *(run for run in view.kept if run.stages != own.stages)]
             subject = self.subject.currentData()
@@ -187,6 +218,21 @@ class CurveDock(Dock):
         lacks_loads = self._axis != self.against.currentData()
         self.message.say("Not every stage has a load. Type them in the Run dock." * lacks_loads)
 
+    def _draw_log(self, drawn: LogChart) -> None:
+        self._draw([])
+        self.message.say("")
+        self.export_button.setEnabled(True)
+        self.items.append(self.plot.plot(drawn.x, drawn.y, pen=curve_pen(0)))
+        for name, x, y in drawn.marks:
+            is_right = x > (np.nanmin(drawn.x) + np.nanmax(drawn.x)) / 2  # Labels point inwards.
+            label = pg.TextItem(name, self.plot.text_colour, anchor=(float(is_right), 1))
+            label.setPos(x, y)
+            self.plot.addItem(label)
+            dot = self.plot.plot([x], [y], symbol="o", symbolSize=7, symbolBrush=crack_colour(1))
+            self.items += [label, dot]
+        self.plot.enableAutoRange()
+        self.plot.set_axis_titles(*drawn.titles)
+
     def _keep(self) -> None:
         if (view := self._run.view) is not None:
             name = view.path.stem if view.path else f"Run {len(view.kept) + 1}"
@@ -219,7 +265,10 @@ class CurveDock(Dock):
         curves = [curve for run in self._curves for curve in run]
         area = self._area if self._axis == "stress" else None
         try:
-            export_curves(curves, path, against=self._axis, area=area, overwrite=True)
+            if (view := self._run.view) and self._log_axis:
+                export_load_log(view.stages, path, against=self._log_axis, overwrite=True)
+            else:
+                export_curves(curves, path, against=self._axis, area=area, overwrite=True)
         except (ValueError, OSError) as error:
             self.message.warn(str(error))
         else:

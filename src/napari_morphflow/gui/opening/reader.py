@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from napari import current_viewer
 from napari.utils.notifications import show_info
@@ -13,6 +13,8 @@ from napari_morphflow.gui.docks import open_dock
 from napari_morphflow.gui.opening.dropped_run import read_run
 from napari_morphflow.gui.opening.raw_form import ask_for_raw
 from napari_morphflow.gui.view.scan_layers import LayerData, scan_layer
+from napari_morphflow.io.load_log import Loads
+from napari_morphflow.io.load_search import UNUSED_TABLE
 from napari_morphflow.io.read import SUFFIXES, read_volume
 from napari_morphflow.io.readers.foreign import foreign_kind
 from napari_morphflow.io.readers.raw import UnknownLayout
@@ -21,6 +23,12 @@ from napari_morphflow.io.store.folder import is_run
 from napari_morphflow.io.volume import Volume
 
 NO_LAYERS: list[LayerData] = [(None,)]  # napari's sign for: read, but nothing to add
+
+
+class DroppedLoads(NamedTuple):
+    stages: int
+    notes: list[str]
+    unused: Path | None  # a table that leaves a choice
 
 
 def get_reader(path: str | Sequence[str]) -> Callable[..., list[LayerData]] | None:
@@ -80,8 +88,15 @@ def _test_layers(test: ScanSeries, folder: Path) -> list[LayerData]:
     for (_, options, _), load in zip(layers, [None, *test.loads], strict=False):
         options["metadata"] |= {"series": str(folder), "load": load}
         options["visible"] = False
+    loads = test.loads if isinstance(test.loads, Loads) else Loads()
+    for (_, options, _), rows in zip(layers[1:], loads.rows, strict=False):
+        options["metadata"]["logged"] = loads.log, rows
+    unused = test.load_files[0] if len(test.load_files) == 1 and not any(test.loads) else None
+    # The dock's panel of loads says these.
+    notes = [n for n in test.notes if n not in loads.notes and not (unused and UNUSED_TABLE in n)]
     for _, options, _ in layers[:1]:
-        options["metadata"] |= {"is_new_reference": True, "series_notes": tuple(test.notes)}
+        options["metadata"] |= {"is_new_reference": True, "series_notes": tuple(notes)}
+        options["metadata"]["dropped_loads"] = DroppedLoads(len(test.labels), loads.notes, unused)
         options["visible"] = True
     if layers and (viewer := current_viewer()):
         open_dock(viewer, "Run")

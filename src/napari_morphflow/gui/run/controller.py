@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QWidget
 
 from napari_morphflow.core.blocks import Box, VoxelSize
 from napari_morphflow.gui import dialogs
-from napari_morphflow.gui.run.request import Machine, RunRequest, refine_on
+from napari_morphflow.gui.run.request import Machine, RunRequest, StageName, refine_on
 from napari_morphflow.gui.unsaved import forget_unsaved_marks
 from napari_morphflow.gui.view.map_layers import MapLayers
 from napari_morphflow.gui.view.placement import Placement
@@ -129,16 +129,17 @@ class Controller(QObject):
                 partial(self._on_located, size=size),
             )
 
-    def rename(self, names: Sequence[tuple[str, str]]) -> None:
+    def rename(self, names: Sequence[StageName]) -> None:
         """Give each stage on view a label and a load, as typed. Nothing is computed again."""
         view = self.view
-        loads, unit = checked_loads([load for _, load in names])
-        wanted = [(label, load, unit) for (label, _), load in zip(names, loads, strict=True)]
-        if wanted != [(stage.label, stage.load, stage.load_unit) for stage in view.stages]:
-            stages = [
-                named(stage, label=label, load=load, load_unit=unit)
-                for stage, (label, load, _) in zip(view.stages, wanted, strict=True)
-            ]
+        loads, unit = checked_loads([name[1] for name in names])
+        keys = ("label", "load", "load_unit", "load_log", "log_rows")
+        wanted = [
+            dict(zip(keys, (label, load, unit, *logged), strict=True))
+            for (label, _, *logged), load in zip(names, loads, strict=True)
+        ]
+        if wanted != [{key: getattr(stage, key) for key in keys} for stage in view.stages]:
+            stages = [named(s, **given) for s, given in zip(view.stages, wanted, strict=True)]
             view.set_stages(stages, view.cracks and named_like(view.cracks, stages))
 
     def resize(self, name: str, before: Placement, after: Placement) -> None:

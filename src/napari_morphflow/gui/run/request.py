@@ -8,6 +8,8 @@ from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.monitor import Monitor, phase
 from napari_morphflow.gui.run import compiling
 from napari_morphflow.gui.view.placement import Placement
+from napari_morphflow.io.holds import Span
+from napari_morphflow.io.load_log import LoadLog
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.cracks import Cracks, track_cracks
 from napari_morphflow.pipeline.engine.resources import needs_store
@@ -17,6 +19,8 @@ from napari_morphflow.pipeline.regions import Region
 from napari_morphflow.pipeline.result import Result
 from napari_morphflow.pipeline.series import estimate_series
 from napari_morphflow.pipeline.window import window_of
+
+StageName = tuple[str, str, LoadLog | None, Span | None]  # label, load, log, and rows in it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,7 +37,7 @@ class Machine:
 class RunRequest:
     scans: list[Volume]
     labels: list[str]
-    loads: list[str]
+    loads: list[str | None]
     mask: Volume | None
     regions: list[Region]
     parameters: Parameters

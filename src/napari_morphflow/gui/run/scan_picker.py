@@ -11,6 +11,7 @@ from qtpy.QtWidgets import QComboBox, QWidget
 
 from napari_morphflow.core.blocks import VoxelSize
 from napari_morphflow.gui import dialogs
+from napari_morphflow.gui.run.load_panel import LoadPanel
 from napari_morphflow.gui.run.mask_fitting import fitted_layer
 from napari_morphflow.gui.run.stage_table import StageRow, StageTable
 from napari_morphflow.gui.view.layers import slice_along
@@ -35,7 +36,7 @@ from napari_morphflow.gui.widgets import (
     row,
     set_choices,
 )
-from napari_morphflow.io.load_table import read_loads
+from napari_morphflow.io.load_table import TABLE_SUFFIXES
 from napari_morphflow.io.readers.units import size_notes
 from napari_morphflow.io.stage_order import OPEN_ORDER, loading_order
 from napari_morphflow.pipeline.scans import are_far_apart
@@ -59,7 +60,10 @@ class ScanPicker(QWidget):
         self.stages = StageTable()
         self.earlier = button("Earlier", "Move the selected stage up.", lambda: self._move(-1))
         self.later = button("Later", "Move the selected stage down.", lambda: self._move(1))
-        self.read_loads = button("Loads…", "Read the loads from a CSV file.", self._read_loads)
+        self.read_loads = button(
+            "Loads…", "Read the loads from a table or a testing machine's log.", self._read_loads
+        )
+        self.loads = LoadPanel(viewer, self.stages, lambda: self.reference_scan)
         self.mask_layer = narrow_combo(
             "A layer that is not zero in the specimen. It may be painted on a few slices only. "
             "Without one, the specimen is found."
@@ -75,6 +79,7 @@ class ScanPicker(QWidget):
             labelled(("Reference", self.reference)),
             self.stages,
             self._order,
+            self.loads,
             labelled(("Voxel size (µm)", self.voxel_size)),
             self.notes,
         )
@@ -109,6 +114,7 @@ class ScanPicker(QWidget):
         others = [scan for scan in scans if all(scan != stage.scan for stage in stages)]
         self.stages.rows = [*stages, *(StageRow(scan, used=False) for scan in others)]
         self.refresh()
+        self.loads.show_match()
 
     def apply_voxel_size(self, is_entered: bool = False) -> None:
         """Give the typed size to the scans, but for those that state a plausible one of their own.
@@ -171,6 +177,7 @@ class ScanPicker(QWidget):
         set_choices(self.reference, [(scan.name, scan) for scan in scans])
         for each in scans:
             if each.layer.metadata.pop("is_new_reference", False):  # A test was dropped.
+                self.loads.forget()
                 _select(self.reference, each)
                 _select(self.mask_layer, None)
                 self.stages.rows, self.stages.is_ordered, self._has_chosen = [], False, True
@@ -188,6 +195,7 @@ class ScanPicker(QWidget):
             [s for s in scans if s != self.reference_scan and s.layer is not mask],
             self.reference_scan,
         )
+        self._show_dropped_loads()
 
     def _on_layers(self) -> None:
         # Results come and go during a run, and must not disturb what the user is typing.
@@ -210,12 +218,20 @@ class ScanPicker(QWidget):
         self.refresh()
 
     def _read_loads(self) -> None:
-        rows = self.stages.used
-        try:
-            if path := dialogs.choose_file(self, "Read the loads", "Table (*.csv *.tsv *.txt)"):
-                self.stages.set_loads(rows, read_loads(path, [row.scan.name for row in rows]))
-        except (ValueError, OSError) as error:
-            self.notes.warn(str(error))
+        kinds = f"Table or log (*{' *'.join(TABLE_SUFFIXES)});;Any file (*)"
+        if path := dialogs.choose_file(self, "Read the loads", kinds):
+            self.loads.open(path)
+
+    def _show_dropped_loads(self) -> None:
+        """Show the table in a test's folder once all its scans are there, or ask about it."""
+        scan = self.reference_scan
+        dropped = scan.layer.metadata.get("dropped_loads") if scan else None
+        if scan and dropped and len(self.stages.used) >= dropped.stages:
+            del scan.layer.metadata["dropped_loads"]
+            if dropped.unused:
+                self.loads.open(dropped.unused)
+            else:
+                self.loads.show_match(dropped.notes)
 
     def _move(self, places: int) -> None:
         self.stages.move_selected(places)
@@ -243,7 +259,9 @@ class ScanPicker(QWidget):
         if are_files and not self.stages.is_ordered and not any(map(_is_doubt, notes)):
             notes += [_OPEN_ORDER] * bool(loading_order([each.name for each in scans]).doubt)
         (self.notes.warn if any(map(_is_doubt, notes)) else self.notes.say)("\n".join(notes))
-        self._order.setVisible(len(self.stages.rows) > 1)
+        self._order.setVisible(bool(self.stages.rows))
+        for arrow in (self.earlier, self.later):
+            arrow.setVisible(len(self.stages.rows) > 1)
         self.changed.emit()
 
 

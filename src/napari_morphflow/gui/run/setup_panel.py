@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QWidget
 from napari_morphflow.gui import dialogs
 from napari_morphflow.gui.run.parameter_form import ParameterForm
 from napari_morphflow.gui.run.region_controls import RegionControls
-from napari_morphflow.gui.run.request import Machine, RunRequest
+from napari_morphflow.gui.run.request import Machine, RunRequest, StageName
 from napari_morphflow.gui.run.scan_picker import ScanPicker
 from napari_morphflow.gui.run.stage_table import StageRow
 from napari_morphflow.gui.view.placement import Placement
@@ -115,7 +115,7 @@ class SetupPanel(QWidget):
         return RunRequest(
             scans=scans,
             labels=[stage.label or stage.scan.name for stage in stages],
-            loads=[stage.load for stage in stages],
+            loads=picker.stages.loads(),
             mask=None if mask is None else mask_of(mask),
             regions=for_a_run(self.regions.drawn),
             parameters=self.form.parameters(),
@@ -144,8 +144,8 @@ class SetupPanel(QWidget):
         self.picker.take_voxel_size(stages[0].voxel_size)
         self.regions.refresh()
 
-    def names_of(self, stages: Sequence[Result]) -> list[tuple[str, str]]:
-        """Return the label and the load that the table gives each stage, if it lists its scan."""
+    def names_of(self, stages: Sequence[Result]) -> list[StageName]:
+        """Return what the table gives each stage, if it lists its scan."""
         names = []
         for stage in stages:
             rows = (
@@ -155,8 +155,9 @@ class SetupPanel(QWidget):
                 and (row.scan.shows(stage.deformed) or row.scan.name == stage.deformed.name)
             )
             row = next(rows, None)
-            own = stage.label, load_text(stage.load, stage.load_unit)
-            names.append(own if row is None else (row.label or row.scan.name, row.load))
+            load = load_text(stage.load, stage.load_unit)
+            own = stage.label, load, stage.load_log, stage.log_rows
+            names.append((row.label or row.scan.name, row.load, *row.logged) if row else own)
         return names
 
     def _advanced_part(self) -> QWidget:

@@ -10,12 +10,15 @@ from qtpy.QtWidgets import QApplication, QHeaderView, QTableWidget, QTableWidget
 
 from napari_morphflow.gui.view.scan_layers import Scan, likely_stages
 from napari_morphflow.gui.widgets import plain_tooltip
+from napari_morphflow.io.holds import Span
+from napari_morphflow.io.load_log import LoadLog, Loads
 from napari_morphflow.io.load_table import pasted_loads
 from napari_morphflow.io.loads import load_text
 from napari_morphflow.io.stage_order import loading_order
 from napari_morphflow.pipeline.result import Result
 
 _VISIBLE_ROWS = 6
+_NARROW = 64  # pixels
 
 
 @dataclass
@@ -33,10 +36,16 @@ class StageRow:
     def load(self) -> str:
         return self.scan.given.get("load", self.scan.load or self.named_load)
 
+    @property
+    def logged(self) -> tuple[LoadLog | None, Span | None]:
+        """The machine's log, and the scan's rows in it."""
+        return self.scan.given.get("logged") or self.scan.layer.metadata.get("logged", (None, None))
+
     @classmethod
     def of(cls, scan: Scan, stage: Result) -> Self:
         label = "" if stage.label == scan.name else stage.label
         scan.given.update(label=label, load=load_text(stage.load, stage.load_unit))
+        scan.given["logged"] = stage.load_log, stage.log_rows
         return cls(scan)
 
 
@@ -66,7 +75,7 @@ class StageTable(QTableWidget):
             side.hide()
             top.setFixedHeight(self.fontMetrics().height() + 10)
             side.setDefaultSectionSize(self.fontMetrics().height() + 10)
-            top.setDefaultSectionSize(64)
+            top.setDefaultSectionSize(_NARROW)
             top.setSectionResizeMode(0, QHeaderView.ResizeMode.Stretch)
         self.itemChanged.connect(self._on_edit)
 
@@ -104,6 +113,18 @@ class StageTable(QTableWidget):
         self.redraw()
         self.renamed.emit()
 
+    def loads(self) -> Loads:
+        """Return the loads of the ticked stages, with their log."""
+        logged = [row.logged for row in self.used]
+        log = next((log for log, _ in logged if log), None)
+        rows = [span if own is log else None for own, span in logged]
+        return Loads([row.load for row in self.used], log, rows)
+
+    def take_loads(self, loads: Loads) -> None:
+        for row, span in zip(self.used, loads.rows, strict=True):
+            row.scan.give(logged=(loads.log, span))
+        self.set_loads(self.used, loads)
+
     def keyPressEvent(self, event: QKeyEvent | None) -> None:
         clipboard = QApplication.clipboard()
         if not (event and clipboard and event.matches(QKeySequence.StandardKey.Paste)):
@@ -134,6 +155,8 @@ class StageTable(QTableWidget):
                 cells = (name, QTableWidgetItem(row.label), QTableWidgetItem(row.load))
                 for column, cell in enumerate(cells):
                     self.setItem(index, column, cell)
+        widest = max((self.fontMetrics().horizontalAdvance(r.load) for r in self.rows), default=0)
+        self.setColumnWidth(2, min(max(widest + 16, _NARROW), 2 * _NARROW))
         lines = min(max(len(self.rows), 2), _VISIBLE_ROWS) + 1
         self.setFixedHeight(lines * (self.fontMetrics().height() + 10) + 8)
         self.changed.emit()

@@ -114,6 +114,20 @@ def points_figure(
     return figure
 
 
+def marked_figure(
+    x: np.ndarray, y: np.ndarray, marks: Sequence[tuple[str, float, float]], titles: tuple[str, str]
+) -> Figure:
+    """Plot one curve, with a named point for each (name, x, y) in `marks`."""
+    figure, axes = _plot()
+    axes.plot(x, y, color="0.3", linewidth=1)
+    for name, a, b in marks:
+        axes.plot(a, b, "o", color="#e8820c", markersize=5)
+        axes.annotate(plain(name), (a, b), (0, 6), textcoords="offset points", ha="center", size=8)
+    axes.margins(0.06, 0.1)
+    axes.set(xlabel=plain(titles[0]), ylabel=plain(titles[1]))
+    return figure
+
+
 def section_figure(
     sections: Sequence[Section],
     unit: str,

@@ -33,7 +33,7 @@ Record: TypeAlias = dict[str, Any]
 _KEY = "morphflow"
 _MARK = re.compile(rb'"morphflow"\s*:\s*\{\s*"(format_version|run|unfinished)"')
 _LOCK = ".lock"
-_PART_NAME = re.compile(r"(stage|coarse|greys|cracks|scratch)\d+-[0-9a-f]{8}")
+_PART_NAME = re.compile(r"(stage|coarse|greys|cracks|log|scratch)\d+-[0-9a-f]{8}")
 # What Finder, Explorer and Dolphin leave in a folder that was only looked at.
 _LITTER = re.compile(r"\.DS_Store|\._.*|desktop\.ini|Thumbs\.db|\.directory", re.IGNORECASE)
 _DISK_FULL = {errno.ENOSPC, errno.EDQUOT}

@@ -27,6 +27,7 @@ from napari_morphflow.pipeline.exports.crack_growth import (
 from napari_morphflow.pipeline.exports.crack_table import Column, crack_columns, further_columns
 from napari_morphflow.pipeline.exports.crack_totals import TOTALS, total
 from napari_morphflow.pipeline.exports.curves import curves_figure, have_loads
+from napari_morphflow.pipeline.exports.load_log import axes_of, log_figure, log_of, scans_on
 from napari_morphflow.pipeline.exports.pictures import (
     centre_of_interest,
     largest_crack,
@@ -45,6 +46,7 @@ from napari_morphflow.pipeline.scanlines import ALONG, Sampler
 from napari_morphflow.pipeline.stage_names import named_like, stage_title, warnings_of
 
 _MOST_ROWS = 15  # for each stage
+_MOST_CHANNELS = 4  # of the testing machine, besides the time
 _PAPER = (
     "T. Nogatz, C. Redenbach and K. Schladitz, MorphFlow: Estimating Motion in In Situ Tests of "
     "Concrete, arXiv:2310.11109."
@@ -110,7 +112,7 @@ def export_report(
             found = named_like(found or track_cracks(stages), stages)
         with phase(0.3, 0.5, "Drawing"):
             limits = map_limits(stages)
-            chapters = [_verdict(stages, found), _cracks(stages, found)]
+            chapters = [_verdict(stages, found), *_load_history(stages), _cracks(stages, found)]
             chapters += [_growth(found), _totals(found)] if any(found) else []
         with phase(0.5, 0.8, "Drawing"):
             chapters += [_curves(stages, lines, parts, area), _strain(stages, found, limits)]
@@ -130,6 +132,21 @@ def _verdict(stages: Sequence[Result], found: Sequence[Cracks]) -> Chapter:
         warnings=warnings_of(stages),
         doubts=verdict.doubts(stages, found),
     )
+
+
+def _load_history(stages: Sequence[Result]) -> list[Chapter]:
+    if (log := log_of(stages)) is None:
+        return []
+    time, *further = axes_of(log)
+    shown = [time] * (len(log.load) > len(stages) + 1) + further[:_MOST_CHANNELS]
+    columns = [log.load_column, *shown]
+    rows = [[name, *(log.reading(r, c) for c in columns)] for name, r in scans_on(log, stages)]
+    chapter = Chapter("Load history", tables=[Table(["Scan", *columns], rows)])
+    for title in shown:
+        caption = f"{log.load_column} against {title}, with the scans marked."
+        chapter.pictures.append(Picture(data_url(log_figure(stages, title)), caption))
+    chapter.notes.append(f"From {log.source}. Each figure is the median over the scan's rows.")
+    return [chapter] if shown else []
 
 
 def _cracks(stages: Sequence[Result], found: Sequence[Cracks]) -> Chapter:
@@ -344,6 +361,8 @@ def _scans(stages: Sequence[Result]) -> Chapter:
         ("Size", f"{shape} voxels (z, y, x) of {size + ' µm' if size else 'unknown size'}"),
         ("Mask", first.given_mask.name if first.given_mask else found),
     ]
+    if log := log_of(stages):
+        facts.append(("Loads", f'The column "{log.load_column}" of {log.source}'))
     header = ["Stage", load_title(first.load_unit), "Scan", "File"]
     return Chapter("Scans", facts=facts, tables=[Table(header, rows)])
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from napari_morphflow.core.blocks import Box, Shape, grid_shape
 from napari_morphflow.core.monitor import phase
+from napari_morphflow.io.load_log import LoadLog
 from napari_morphflow.io.loads import load_text
 from napari_morphflow.io.store.arrays import CHUNK, LostPart, StoredArray
 from napari_morphflow.io.store.folder import (
@@ -30,6 +31,7 @@ from napari_morphflow.pipeline.saved.current_cracks import current_cracks
 from napari_morphflow.pipeline.saved.damage import damaged_scratch, salvage
 from napari_morphflow.pipeline.saved.engine_mark import is_of_this_engine, mark_engine
 from napari_morphflow.pipeline.saved.going_on import record_to_continue
+from napari_morphflow.pipeline.saved.load_log import write_log
 from napari_morphflow.pipeline.saved.origins import fingerprint
 from napari_morphflow.pipeline.saved.records import (
     held_stages,
@@ -167,7 +169,14 @@ class GrowingRun:
         self.finished += map(self._read, range(stage, len(self._record["stages"])))
         return self.finished[stage]
 
-    def rename(self, labels: Sequence[str], loads: Sequence[float | None], unit: str = "") -> None:
+    def rename(
+        self,
+        labels: Sequence[str],
+        loads: Sequence[float | None],
+        unit: str = "",
+        log: LoadLog | None = None,
+        rows: Sequence[tuple[int, int] | None] = (),
+    ) -> None:
         """Give the stages on disk the labels and loads of this call. Those it lacks stay."""
         before: list[Record] = [{"load_unit": ""} | stage for stage in held_stages(self._record)]
         stages = [dict(stage) for stage in before]
@@ -177,6 +186,8 @@ class GrowingRun:
                 stage["label"] = labels[index]
             if any(load is not None for load in loads):
                 stage.update(load=loads[index], load_unit=unit)
+            if log is not None:
+                stage["load_log"] = write_log(log, rows[index], self._store.folder)
         if stages != before:
             self._hold(stages)
             changed = (old for old, new in zip(before, stages, strict=True) if old != new)

@@ -24,6 +24,7 @@ from napari_morphflow.pipeline.cracks import Cracks
 from napari_morphflow.pipeline.packed_mask import PackedMask
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.result import GreyMatch, Result
+from napari_morphflow.pipeline.saved.load_log import with_log, write_log
 from napari_morphflow.pipeline.saved.origins import describe_scan
 from napari_morphflow.pipeline.saved.writing import write_field
 from napari_morphflow.pipeline.window import ShiftedArray, stored_field
@@ -90,6 +91,7 @@ def write_stage(
         "label": str(result.label),
         "load": plain(result.load),
         "load_unit": str(result.load_unit),
+        "load_log": write_log(result.load_log, result.log_rows, folder),
         "given_mask": _write_mask(result.given_mask, folder / record["field"]),
         "reference": describe_scan(result.reference, folder),
         "deformed": describe_scan(result.deformed, folder),
@@ -173,7 +175,7 @@ def read_stage(record: Record, folder: Path) -> Result:
     *coarser, stage = (
         replace(_read_result(one, folder, shared), **names) for one in (*record["coarser"], record)
     )
-    return replace(stage, coarser=tuple(coarser))
+    return with_log(replace(stage, coarser=tuple(coarser)), record.get("load_log"), folder)
 
 
 def write_cracks(arrays: Mapping[str, Any], details: Record, folder: Path, stage: int) -> Record:
