@@ -2,6 +2,7 @@
 
 python scripts/run.py demo [options of napari-morphflow demo]
 python scripts/run.py test [options of pytest]
+python scripts/run.py test @tests/quick.txt
 """
 
 from __future__ import annotations

@@ -44,3 +44,8 @@ def test_anyone_else_is_told_their_names(script, monkeypatch, capsys):
 def test_a_demo_without_a_display_installs_no_qt_and_only_once(script):
     assert script.main(["demo"]) == script.main(["demo"]) == 0
     assert [words[-1] for words in script.commands] == ["--version", ".", "demo", "demo"]
+
+
+def test_the_quick_tier_names_tests_that_exist(script):
+    paths = (script.ROOT / "tests/quick.txt").read_text("utf-8").splitlines()
+    assert [path for path in paths if not (script.ROOT / path).exists()] == []

@@ -32,6 +32,10 @@ def run(request, tmp_path_factory):
     return mf.open_run(folder / ("copy.zarr" if again else "run.zarr"))
 
 
+def folder_of(run):
+    return run.stages[0].displacement.inner.path.parents[1]
+
+
 def test_the_fields_of_a_region(run):
     first, second = run.stages
     for stage, result in [(1, first), (2, second), (2, *second.coarser)]:
@@ -86,9 +90,9 @@ def test_what_the_docks_saved(run):
     assert (options["specimen"], region.name, region.slices) == ("C30", "Right", (0, 32))
 
 
-def test_other_readers_see_where_a_region_lies(run, tmp_path):
-    mf.save(run.stages, tmp_path / "copy.zarr")
-    root = zarr.open_group(tmp_path / "copy.zarr", mode="r")
+@pytest.mark.parametrize("run", ["1_extended, saved again"], indirect=True)
+def test_other_readers_see_where_a_region_lies(run):
+    root = zarr.open_group(folder_of(run), mode="r")
     (image,) = root.attrs["ome"]["multiscales"]
     corner = [0, 0, 0, 32 * run.stages[0].voxel_size[2]]
     for dataset in image["datasets"]:
@@ -98,5 +102,5 @@ def test_other_readers_see_where_a_region_lies(run, tmp_path):
 
 
 def test_nothing_of_them_counts_as_damage(run):
-    again = mf.open_run(run.stages[0].mask.inner.path.parents[3], partial=True)
+    again = mf.open_run(folder_of(run), partial=True)
     assert (again.damage, again.complete, len(again.stages)) == ([], True, 2)

@@ -152,3 +152,14 @@ def test_an_unfinished_run_opens_only_if_wanted(user, scans, answers, hold, qtbo
     answers.yes = True
     user.click(user.dock.open_button)
     assert user.status.startswith("Opened a part") and len(user.dock.view.stages) == 1
+
+
+def test_what_is_whole_of_a_damaged_run_opens_if_wanted(user, answers, tmp_path):
+    field = np.zeros((3, 16, 16, 16), np.float32)
+    stage = Result(displacement=field, mask=field[0] == 0, step=1, shape=(16, 16, 16))
+    answers.path, answers.yes = tmp_path / "run.zarr", True
+    save([stage, stage], answers.path)
+    next(answers.path.glob("stage1-*/0/zarr.json")).unlink()
+    user.click(user.dock.open_button)
+    assert answers.asked.pop().endswith("Open what is whole?")
+    assert "Stage 1 has lost its field" in user.status and len(user.dock.view.stages) == 1

@@ -150,7 +150,7 @@ def read_arrays(part: Path) -> dict[str, np.ndarray]:
         for name in json.loads((part / "zarr.json").read_bytes())["attributes"]["arrays"]:
             array = zarr.open_array(place := part / name, mode="r")
             # Zarr would read a lost chunk as zeros, and as much of one as a damaged shape says.
-            is_lost = array.size and not array.nchunks_initialized
+            is_lost = array.size and not place.joinpath("c", *"0" * array.ndim).exists()
             if is_lost or array.chunks != _one_chunk(array.shape):
                 raise ValueError("it has no data, or not of its shape")
             arrays[name] = np.asarray(array[...])
