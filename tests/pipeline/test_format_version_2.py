@@ -1,8 +1,8 @@
-"""Every release must open these three files. Never make them again.
+"""Every release must open these four files. Never make them again.
 
 They hold the same run, with all that was added to the first release's format: a region, its mask,
 the diagnosis, units of load, and rejected cracks. One is in version 1. Two are in version 2, with
-chunks of 16³ and of 8 × 16 × 16.
+chunks of 16³ and of 8 × 16 × 16. One is in version 3, which adds checksums.
 """
 
 import shutil
@@ -22,7 +22,7 @@ Z, Y, X = np.indices(SHAPE)
 
 
 @pytest.fixture(
-    scope="module", params=["1_extended", "1_extended, saved again", "2", "2_flat_chunks"]
+    scope="module", params=["1_extended", "1_extended, saved again", "2", "2_flat_chunks", "3"]
 )
 def run(request, tmp_path_factory):
     folder, (version, _, again) = tmp_path_factory.mktemp("pinned"), request.param.partition(",")

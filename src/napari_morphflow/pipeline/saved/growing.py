@@ -122,8 +122,8 @@ class GrowingRun:
                 self._set_damage_aside(client)
                 self._drop_unusable_tiles(client)
             self.finished = [self._read(index) for index in range(len(self._record["stages"]))]
-            if self.finished and self._record is not self._store.run:
-                self.notes.append(f"Kept the first {len(self.finished)} stage(s) as they were.")
+            if self._kept() and self._record is not self._store.run:
+                self.notes.append(f"Kept {self._kept()} stage(s) as they were.")
             self._store.check_space(self._bytes_to_come())
             stack.push(self._forget_if_nothing_done)
             stack.push(self._drop_lost_tiles)
@@ -294,6 +294,9 @@ class GrowingRun:
             inputs["mask"] = mask_checksum(mask.data)
         return inputs
 
+    def _kept(self) -> int:
+        return sum(not stage.get("redo") for stage in held_stages(self._record))
+
     def _bytes_to_come(self) -> int:
         step = 2 ** (self._parameters.end_level // 3) if self._refine is None else 1
         grid = grid_shape(self._shape, step)
@@ -301,8 +304,7 @@ class GrowingRun:
         while max(grid) > CHUNK // 8:  # the coarser results
             grid = grid_shape(grid, 2)
             stage += field_bytes(grid)
-        kept = sum(not stage.get("redo") for stage in held_stages(self._record))
-        stages = len(self._scans) - 1 - kept
+        stages = len(self._scans) - 1 - self._kept()
         # Scratch holds the checkpoints of the stage under way, and its tiles, at worst in full.
         if (voxels := math.prod(self._shape)) > LARGEST_UNTILED:
             tiles += int(voxels * (_CHECKPOINTS if step < 8 else _CHECKPOINTS / 2))
