@@ -9,15 +9,18 @@ import numpy as np
 from napari_morphflow.io.load_log import Loads
 from napari_morphflow.io.load_table import TABLE_SUFFIXES, read_loads, read_tables
 from napari_morphflow.io.loads import Undecided, in_one_unit, parse_load
-from napari_morphflow.io.readers.text import wide_encoding
+from napari_morphflow.io.readers.text import untrimmed_lines, wide_encoding
 from napari_morphflow.io.store.folder import is_run
+from napari_morphflow.io.tables.blocks import tables_in
 from napari_morphflow.io.tables.choice import has_loads
+from napari_morphflow.io.tables.sheets import WORKBOOKS, text_sheet
 from napari_morphflow.io.tables.table import Table
 from napari_morphflow.io.tables.titles import load_rank
 from napari_morphflow.io.volume import Volume
 
 UNUSED_TABLE = "A table of loads was not used"
 _MOST_FILES = 50
+_START_BYTES = 2**17  # of a text, in which the titles are looked for
 _NOMINAL = 0.1  # of the peak; by so much may a load in a name differ from the measured one
 
 
@@ -66,10 +69,14 @@ def _is_table(file: Path) -> bool:
 def _holds_loads(file: Path) -> bool:
     with suppress(ValueError, OSError):
         with open(file, "rb") as opened:
-            start = opened.read(1024)
-        if file.suffix.lower() == ".dat" and b"\0" in start and not wide_encoding(start):
+            start = opened.read(_START_BYTES)
+        if start.startswith(WORKBOOKS):
+            tables = read_tables(file)
+        elif b"\0" in start[:1024] and not wide_encoding(start):
             return False
-        if any(has_loads(table) and not _is_crack_table(table) for table in read_tables(file)):
+        else:
+            tables = tables_in([text_sheet(untrimmed_lines(start))])
+        if any(has_loads(table) and not _is_crack_table(table) for table in tables):
             return True
     return load_rank(file.stem, "") is not None or file.suffix.lower() in (".mtr", ".tra", ".lvm")
 

@@ -18,7 +18,7 @@ _MOST_BYTES = 2**27
 _SAMPLED_LINES = 500
 _TALLEST_ROW = 20  # lines
 _QUOTED = re.compile(r'(?<![^,;\t])"[^"]*"(?![^,;\t])')
-_WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _ONE_COLUMN = "\x1f"  # a delimiter that no line holds
 
 
@@ -36,7 +36,7 @@ def read_sheets(file: Path) -> list[Sheet]:
     if file.stat().st_size > _MOST_BYTES:
         raise ValueError(f"It is over {_MOST_BYTES >> 20} MB. Export it with fewer rows a second.")
     content = file.read_bytes()
-    if content.startswith(_WORKBOOKS):
+    if content.startswith(WORKBOOKS):
         return _workbook(content)
     if content.startswith(b"TDSm"):
         raise ValueError("It is a binary TDMS file. Export it as text or as a workbook.")
