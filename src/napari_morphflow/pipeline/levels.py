@@ -9,6 +9,7 @@ from napari_morphflow.core.blocks import Shape, grid_shape
 from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.multiscale.lattice import lattice_of
 from napari_morphflow.multiscale.pyramid import Pyramid, shrink
+from napari_morphflow.pipeline.absurd import plausible
 from napari_morphflow.pipeline.parameters import Parameters
 from napari_morphflow.pipeline.scans import as_volume
 
@@ -72,7 +73,7 @@ def pyramid_level(scan: Any, level: int, parameters: Parameters | None = None) -
     ((4, 4, 4), 4, 20.0)
     """
     pyramid = pyramid_of(parameters or Parameters())
-    source = ScanWindow.of(as_volume(scan, "scan").data)
+    source = ScanWindow.of(plausible(as_volume(scan, "scan").data))
     if not isinstance(level, int | np.integer) or level < 0:
         raise ValueError(f"The level is {level!r}. Give a whole number from 0 up.")
     if not pyramid.has(level):

@@ -14,6 +14,7 @@ from napari_morphflow.core.monitor import Monitor, phase, watched_by
 from napari_morphflow.flow.preparation.specimen import find_specimen
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.multiscale.pyramid import GAUSSIAN, shrink
+from napari_morphflow.pipeline.absurd import plausible
 from napari_morphflow.pipeline.packed_mask import PackedMask
 from napari_morphflow.pipeline.regions import Region, bounds_of, inside_regions
 from napari_morphflow.pipeline.scans import as_volume, check_mask
@@ -48,7 +49,7 @@ def specimen_mask(scan: Array | Volume, *, monitor: Monitor | None = None) -> Ar
     >>> bool(inside[24, 24, 24]), bool(inside[24, 0, 0])
     (True, False)
     """
-    data = as_volume(scan, "scan").data
+    data = plausible(as_volume(scan, "scan").data)
     shape = tuple(data.shape)
     step = 4 if min(shape) >= 40 else 2
     while math.prod(shape) > _MOST_SAMPLES * step**3:

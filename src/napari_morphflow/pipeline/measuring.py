@@ -4,10 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
-from napari_morphflow.core.blocks import Array, Box
+from napari_morphflow.core.blocks import Array, Box, Shape
 from napari_morphflow.core.lazy import read
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.compose import compose
+from napari_morphflow.pipeline.engine.faults.fault import Naming
 from napari_morphflow.pipeline.engine.resources import Resources, check_memory
 from napari_morphflow.pipeline.engine.stage import solve_stage
 from napari_morphflow.pipeline.levels import check_size, step_of
@@ -70,7 +71,7 @@ class Measuring:
                 except ValueError:
                     raise mismatch from None
             del self._windows[0]
-        return self._solve(self.scans, self._solved, stage, before, target, announce)
+        return self._solve(self.scans, self._solved, (0, 0, 0), stage, before, target, announce)
 
     def _in_window(
         self,
@@ -96,6 +97,7 @@ class Measuring:
         result = self._solve(
             [crop_scan(scan, window) for scan in self.scans],
             self._solved and crop_scan(self._solved, window),
+            window.start,
             stage,
             before and crop_result(before, window),
             target and target.aside(f"window-{room:g}"),
@@ -107,6 +109,7 @@ class Measuring:
         self,
         scans: Sequence[Volume],
         mask: Volume | None,
+        start: Shape,
         stage: int,
         before: Result | None,
         target: StageTarget | None,
@@ -122,6 +125,7 @@ class Measuring:
                 resources=self.resources,
                 target=target,
                 on_result=announce,
+                naming=Naming((self._name(0), self._name(stage + 1)), start),
             )
         step = solve_stage(
             scans[stage],
@@ -130,8 +134,12 @@ class Measuring:
             mask and Volume(carry_to_deformed(mask.data, before)),
             resources=self.resources,
             target=target and target.aside("increment"),
+            naming=Naming((self._name(stage), self._name(stage + 1)), start),
         )
         return compose(before, step)
+
+    def _name(self, scan: int) -> str:
+        return f"the scan of stage {scan}" if scan and len(self.scans) > 2 else Naming().scans[scan]
 
 
 def _limited_to(mask: Array, result: Result) -> Result:

@@ -26,6 +26,7 @@ from napari_morphflow.flow.warp import UNMATCHED
 from napari_morphflow.io.store.arrays import StoredArray
 from napari_morphflow.io.store.folder import PathLike
 from napari_morphflow.multiscale.filters import upsampled
+from napari_morphflow.pipeline.absurd import plausible
 from napari_morphflow.pipeline.cracks import find_cracks
 from napari_morphflow.pipeline.engine.cluster import connected
 from napari_morphflow.pipeline.engine.resources import Resources, tile_bytes, too_little_memory
@@ -216,7 +217,7 @@ def _resume_from(preview: Result) -> tuple[Finisher, Grid]:
     uniform = Affine.of(field, step, mask[::stride, ::stride, ::stride])
     grid = Grid.from_samples(field, step, uniform, domain, _CELL)
     first, second = (
-        replace(ScanWindow.of(scan.data), has_gaps=scan.data.dtype.kind == "f")
+        replace(ScanWindow.of(plausible(scan.data)), has_gaps=scan.data.dtype.kind == "f")
         for scan in _scans_of(preview)
     )
     greys, greys_step = UNMATCHED.copy(), _CELL

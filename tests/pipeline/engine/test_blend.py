@@ -32,6 +32,8 @@ def test_any_part_reads_as_it_was_cut(size, corner, reach, cell):
             share = in_memory.share_of(tile, whole)
             in_memory.add(total, Box.whole(total.shape[-3:]), tile, share)
         read, held, cut = (g.crop(box) for g in (on_disk.grid(), in_memory.grid(total), whole))
+        thinned = np.s_[:, 1::3, ::2, :: 1 + reach % 7]
+        np.testing.assert_array_equal(on_disk.grid().field[thinned], total[0][thinned])
     for name in "field", "slope", "stress":
         np.testing.assert_array_equal(getattr(read, name), getattr(held, name))
         np.testing.assert_allclose(getattr(read, name), getattr(cut, name), atol=1e-6)

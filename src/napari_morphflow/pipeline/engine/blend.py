@@ -53,11 +53,20 @@ class Mosaic:
     def empty(self) -> np.ndarray:
         return np.zeros((_ROWS, 3, *node_shape(self.domain, self.cell)), np.float32)
 
-    def add(self, total: np.ndarray, nodes: Box, tile: Box, share: np.ndarray) -> None:
-        """Add a tile's share to the array that holds these nodes of the whole grid."""
+    def add(
+        self, total: np.ndarray, nodes: Box, tile: Box, share: np.ndarray, steps: Shape = (1, 1, 1)
+    ) -> None:
+        """Add a tile's share to the array that holds these nodes of the whole grid, by `steps`."""
         own = self._nodes(tile)
         common = own.overlap(nodes)
-        total[..., *common.within(nodes).slices] += share[..., *common.within(own).slices]
+        placed: Any = []
+        taken: Any = []
+        for first, stop, lead, step in zip(
+            *common.within(nodes), common.within(own).start, steps, strict=True
+        ):
+            placed.append(slice(-(-first // step), -(-stop // step)))
+            taken.append(slice(lead + -first % step, lead + stop - first, step))
+        total[..., *placed] += share[..., *taken]
 
     def grid(self, total: np.ndarray | None = None) -> Grid:
         """Return the whole grid: that of the sum of all shares, or one that reads the files."""
@@ -110,8 +119,9 @@ class _OnDisk:
     def __getitem__(self, index: tuple[Any, ...]) -> np.ndarray:
         spans = [range(size)[span] for size, span in zip(self.shape[-3:], index[-3:], strict=True)]
         nodes = Box(tuple(span.start for span in spans), tuple(span.stop for span in spans))
-        total = np.zeros((*self.shape[:-3], *nodes.shape), np.float32)
+        total = np.zeros((*self.shape[:-3], *map(len, spans)), np.float32)
+        steps = tuple(span.step for span in spans)
         for tile in self.mosaic.touching(nodes):
             share = np.load(str(self.mosaic.path(tile)), mmap_mode="r")
-            self.mosaic.add(total, nodes, tile, share[self.rows])
+            self.mosaic.add(total, nodes, tile, share[self.rows], steps)
         return total

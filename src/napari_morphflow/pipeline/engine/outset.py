@@ -20,6 +20,7 @@ from napari_morphflow.flow.preparation.scanner import Scanner
 from napari_morphflow.flow.preparation.specimen import Specimen
 from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.multiscale.pyramid import GAUSSIAN, shrink, shrink_array
+from napari_morphflow.pipeline.absurd import plausible
 from napari_morphflow.pipeline.engine.checkpoints import (
     Arrays,
     Packed,
@@ -27,6 +28,7 @@ from napari_morphflow.pipeline.engine.checkpoints import (
     pack_grid,
     unpack_grid,
 )
+from napari_morphflow.pipeline.engine.faults.fault import Fault
 from napari_morphflow.pipeline.engine.passes import Passes, detached, unsolved
 from napari_morphflow.pipeline.engine.survey import Survey
 from napari_morphflow.pipeline.levels import level_of, levels_to_solve
@@ -42,6 +44,7 @@ class Outset:
     grid: Grid
     air: float
     same_data: bool
+    faults: list[Fault]
 
 
 def set_out(
@@ -99,7 +102,7 @@ def _on_whole_copies(
             grid = _relax(survey.pair(step), parameters.smoothness, grid, cell)
         survey.match_sharpness(grid)
         survey.match_greys(grid, rounds=4)
-    return Outset(survey.pair(), grid, air, same_data)
+    return Outset(survey.pair(), grid, air, same_data, survey.faults(grid))
 
 
 def _relax(copies: ScanPair, smoothness: float, grid: Grid, cell: int) -> Grid:
@@ -145,16 +148,18 @@ def _pack(outset: Outset) -> Packed:
         "scanner": pair.scanner,
         "air": outset.air,
         "same data": bool(outset.same_data),
+        "faults": outset.faults,
     }
 
 
 def _unpack(inputs: list[Array], arrays: Arrays, record: Mapping[str, Any]) -> Outset:
     first, second = (
-        replace(ScanWindow.of(scan), has_gaps=has_gaps)
+        replace(ScanWindow.of(plausible(scan) if has_gaps else scan), has_gaps=has_gaps)
         for scan, has_gaps in zip(inputs[:2], record["has gaps"], strict=True)
     )
     specimen = Specimen(inputs[2], arrays.get("depth"), *record["specimen"])
     softer, axis = record["scanner"]
     scanner = Scanner(softer, axis and Axis(int(axis[0]), tuple(axis[1])))
     pair = ScanPair(first, second, specimen, arrays["greys"], record["greys step"], 1, scanner)
-    return Outset(pair, unpack_grid(arrays, record), record["air"], record["same data"])
+    faults = [Fault(*fault) for fault in record.get("faults", ())]
+    return Outset(pair, unpack_grid(arrays, record), record["air"], record["same data"], faults)

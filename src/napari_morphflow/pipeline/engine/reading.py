@@ -13,18 +13,25 @@ from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.io.atomic import make_folder
 from napari_morphflow.io.readers.npy import read_npy
 from napari_morphflow.multiscale.pyramid import GAUSSIAN, Pyramid, Shrinking, shrink_array
+from napari_morphflow.pipeline.absurd import Plausible, plausible
 from napari_morphflow.pipeline.engine.cluster import run_tasks
+from napari_morphflow.pipeline.engine.faults.lines import Lines, lines_in
 
 
 @dataclass
 class Surveyed:
-    """One scan, its smooth copies by step, its finest pyramid level, and its range of greys."""
+    """One scan, its smooth copies by step, its finest pyramid level, and its range of greys.
+
+    `absurd` is the largest of the values that were left out, or 0.
+    """
 
     scan: ScanWindow
     copies: dict[int, np.ndarray]
     level: np.ndarray
     low: float
     high: float
+    absurd: float
+    lines: Lines
 
     def copy(self, step: int) -> np.ndarray:
         if step not in self.copies:
@@ -39,50 +46,58 @@ class Surveyed:
         self.copies[finest] = read_npy(path).data
 
 
-class _Greys(NamedTuple):
+class _Read(NamedTuple):
+    """What a block holds besides its part of the levels."""
+
     low: float
     high: float
     has_gaps: bool
+    absurd: float
+    lines: list[np.ndarray]
 
 
 def read_once(
     data: Array, role: str, base: int, level: tuple[Pyramid, int], client: Any
 ) -> Surveyed:
     """Read a scan into a copy at the step `base`, and into the level of a pyramid at a step."""
-    scan = ScanWindow.of(data)
-    shrinking = Shrinking(scan.shape, [(GAUSSIAN, base), level])
-    blocks, levels, greys = shrinking.blocks, shrinking.empty_levels(), list[_Greys]()
+    scan = ScanWindow.of(plausible(data))
+    shrinking, lines = Shrinking(scan.shape, [(GAUSSIAN, base), level]), Lines.empty(scan.shape)
+    blocks, levels, greys = shrinking.blocks, shrinking.empty_levels(), []
 
-    def take(index: int, read: tuple[list[np.ndarray], _Greys]) -> None:
+    def take(index: int, read: tuple[list[np.ndarray], _Read]) -> None:
         shrinking.put(levels, blocks[index], read[0])
-        greys.append(read[1])
+        lines.put(blocks[index], read[1].lines, scan.centre)
+        greys.append(read[1][:-1])
 
     # Sending a scan that is in memory takes longer than shrinking it.
     client = None if isinstance(data, np.ndarray) else client
     run_tasks(_read_block, (scan, shrinking), blocks, take, thread_count(), client)
     shrinking.finish(levels)
-    lows, highs, gaps = zip(*greys, strict=True)
+    lows, highs, gaps, absurds = zip(*greys, strict=True)
     low, high = float(np.fmin.reduce(lows)), float(np.fmax.reduce(highs))
     if not high - low > 1e-6 * abs(high) or thinned(levels[0]).size == 0:
         raise ValueError(
             f"The {role} is blank: its voxels are all alike, or are not finite. Check that it is "
             "the right file and that it was read whole."
         )
-    return Surveyed(replace(scan, has_gaps=any(gaps)), {base: levels[0]}, levels[1], low, high)
+    absurd = max(sorted(absurds), key=abs)
+    scan = replace(scan, data=scan.data if absurd else data, has_gaps=any(gaps))
+    return Surveyed(scan, {base: levels[0]}, levels[1], low, high, absurd, lines)
 
 
-def _read_block(shared: tuple[ScanWindow, Shrinking], box: Box) -> tuple[list[np.ndarray], _Greys]:
+def _read_block(shared: tuple[ScanWindow, Shrinking], box: Box) -> tuple[list[np.ndarray], _Read]:
     scan, shrinking = shared
-    greys = []
+    found = []
 
     def read(outer: Box) -> np.ndarray:
-        raw = scan.raw(outer)
-        block = scan.prepare(raw)
+        data = scan.data
+        raw, absurd = data.sifted(outer) if isinstance(data, Plausible) else (scan.raw(outer), 0.0)
+        block, lines = scan.prepare(raw), lines_in(raw[box.within(outer).slices], box, scan.shape)
         if raw.dtype.kind == "f":
             low, high = np.fmin.reduce(block, None), np.fmax.reduce(block, None)
-            greys.append(_Greys(low, high, not np.isfinite(raw).all()))
+            found.append(_Read(low, high, not np.isfinite(raw).all(), absurd, lines))
         else:
-            greys.append(_Greys(block.min(), block.max(), False))
+            found.append(_Read(block.min(), block.max(), False, absurd, lines))
         return block
 
-    return shrinking.shrunk(read, box), greys[0]
+    return shrinking.shrunk(read, box), found[0]

@@ -22,7 +22,9 @@ from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.engine.checkpoints import Arrays, Packed, kept, kept_plan
 from napari_morphflow.pipeline.engine.cluster import connected
 from napari_morphflow.pipeline.engine.diagnosing import diagnose, diagnose_levels, judge_warp
-from napari_morphflow.pipeline.engine.matching import judge_match
+from napari_morphflow.pipeline.engine.faults.fault import Naming
+from napari_morphflow.pipeline.engine.faults.inspection import faults_in_field
+from napari_morphflow.pipeline.engine.matching import check_match, judge_match
 from napari_morphflow.pipeline.engine.outset import set_out
 from napari_morphflow.pipeline.engine.passes import Passes
 from napari_morphflow.pipeline.engine.resources import Resources, plan_for
@@ -58,6 +60,7 @@ def solve_stage(
     resources: Resources | None = None,
     target: StageTarget | None = None,
     on_result: Callable[[Result], None] | None = None,
+    naming: Naming | None = None,
 ) -> Result:
     """Measure the field, beginning from that of `start`. `on_result` gets the coarser ones."""
     resources = resources or Resources()
@@ -73,7 +76,7 @@ def solve_stage(
         ensure_compiled()
         arrays = [reference.data, deformed.data, mask and mask.data]
         passes, spare = Passes(plan, target, client), budget - plan.peak
-        stage = _Stage(reference, deformed, parameters, passes, spare, on_result)
+        stage = _Stage(reference, deformed, parameters, passes, spare, on_result, naming)
         if not parameters.finishing:
             return stage.by_pyramid_alone(arrays, start)
         if not plan.tile:
@@ -114,7 +117,9 @@ class _Stage:
         passes: Passes,
         spare: float,
         on_result: Callable[[Result], None] | None,
+        naming: Naming | None,
     ) -> None:
+        self.worded, self.voxel_size = (naming or Naming()).worded, reference.voxel_size
         self.reference, self.deformed, self.parameters = reference, deformed, parameters
         self.passes, self.spare, self.on_result = passes, spare, on_result
         self.shape, self.step = tuple(reference.data.shape), step_of(parameters.end_level)
@@ -152,8 +157,10 @@ class _Stage:
         self._note_greys(survey.pair())
         # On cells too large to have fitted the noise of the smooth copies.
         coarse = survey.on_cells(field, step, 4 * survey.overview)
-        self.warnings += judge_match(calibrate(survey.pair(survey.overview), coarse), refuse=False)
-        pair = survey.pair(survey.base)
+        pair, faults = survey.pair(survey.base), survey.faults(grid)
+        self.warnings += judge_match(pair, coarse, calibrate(survey.pair(survey.overview), coarse))
+        faults += faults_in_field(survey.pair(), grid, survey.air, self.voxel_size, faults, pair)
+        self.warnings += self.worded(faults)
         self.warnings += judge_warp(pair, grid)
         self.diagnosis = diagnose_levels(pair, grid, field, step, survey.air)
 
@@ -161,11 +168,11 @@ class _Stage:
         passes = self.passes
         with self.part(_OUTSET):
             outset = set_out(arrays, self.parameters, start, self.reference.voxel_size, passes)
-        grid, air = outset.grid, outset.air
+        grid, air, faults = outset.grid, outset.air, outset.faults
         self._note_greys(outset.pair)
         finisher = Finisher(*adapt(outset.pair, grid, 8), self.parameters.smoothness, grid.box)
         self.warnings += [SAME_DATA] * outset.same_data + [_FORCED_PLAN] * passes.plan.is_forced
-        self.warnings += judge_match(finisher.calibration, refuse=True)
+        self.warnings += check_match(finisher.pair, grid, finisher.calibration, self.worded(faults))
         del outset
 
         with self.part(_EIGHTH, "Resolution 1/8"):
@@ -181,6 +188,8 @@ class _Stage:
                 grid = finisher.relax(grid, 2)
             self._announce_grid(finisher, grid)
         self.warnings += judge_warp(finisher.pair, grid)
+        faults = faults_in_field(finisher.pair, grid, air, self.voxel_size, faults)
+        self.warnings += self.worded(faults)
         title = "Tiles" if passes.plan.tile else "Full resolution" * (self.step == 1)
         with self.part(math.inf, title):
             return self._result(*passes.final_samples(finisher, grid, self.step), self.step)

@@ -26,6 +26,8 @@ from napari_morphflow.flow.scan_window import ScanWindow
 from napari_morphflow.flow.warp import UNMATCHED
 from napari_morphflow.multiscale.filters import resample
 from napari_morphflow.multiscale.morphology import dilated, eroded
+from napari_morphflow.pipeline.engine.faults.fault import Fault
+from napari_morphflow.pipeline.engine.faults.inspection import faults_in_scans
 from napari_morphflow.pipeline.engine.reading import read_once
 from napari_morphflow.pipeline.engine.resources import LARGEST_OUTLINE
 from napari_morphflow.pipeline.levels import pyramid_of, step_of
@@ -94,6 +96,9 @@ class Survey:
         # Plane by plane, since NumPy copies what it compares.
         planes = map(partial(np.array_equal, equal_nan=True), first, second)
         return first.shape == second.shape and all(planes)
+
+    def faults(self, grid: Grid) -> list[Fault]:
+        return faults_in_scans((self.reference, self.deformed), self.specimen, grid)
 
     def inside(self, step: int) -> np.ndarray:
         return self.specimen.inside(Box.whole(self.shape).sampled(step), step)

@@ -1,0 +1,1 @@
+"""Faults of the scans themselves, which would pass for results."""
