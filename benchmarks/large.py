@@ -22,7 +22,7 @@ import psutil
 
 import napari_morphflow as mf
 from napari_morphflow.core.blocks import Box, Shape, grid_shape
-from napari_morphflow.flow.finishing.uncertainty import BOX, expected_error
+from napari_morphflow.flow.finishing.normal_equations import BOX
 from napari_morphflow.io.store.parts import read_arrays, write_arrays
 from napari_morphflow.pipeline.engine.blend import Mosaic
 from napari_morphflow.pipeline.engine.checkpoints import write_packed
@@ -182,11 +182,11 @@ def hand_out_tiles(folder: Path) -> None:
 def keep_uncertainty(folder: Path) -> None:
     """Time what the client does with the maps of one diagnosis, for 1/27 of a 1 TB pair."""
     shape = grid_shape(TERABYTE, 3 * BOX)
-    maps = np.random.default_rng(0).random((4, *shape), np.float32)
+    error, misfit, steps = np.random.default_rng(0).random((3, *shape), np.float32)
     with tempfile.TemporaryDirectory(dir=folder) as place:
         start = time.process_time()
-        error = expected_error(maps[:3], 1)
-        arrays = {"error": error, "least_jump": np.maximum(error, maps[3] * np.median(error))}
+        least_jump = np.maximum(error, steps * np.median(error))
+        arrays = {"error": error, "least_jump": least_jump, "misfit": misfit}
         write_packed(Path(place, "checkpoint"), (arrays, {}))
         write_arrays(Path(place, "saved"), arrays)
         read_arrays(Path(place, "saved"))

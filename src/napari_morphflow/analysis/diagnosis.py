@@ -12,7 +12,8 @@ from napari_morphflow.core.sampling import linear_at
 from napari_morphflow.core.sheets import DarkSheets
 from napari_morphflow.multiscale.filters import resample
 
-_MAPS = ("error", "least_jump")
+SURE_JUMP = 3.0  # times the field's uncertainty, for a jump to count
+_MAPS = ("error", "least_jump", "misfit")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -26,6 +27,9 @@ class Diagnosis:
     least_jump
         What a jump without a dark sheet must pass to count: more where the field is unsure, and
         in a band of smooth strain.
+    misfit
+        How hard the greys still pull on the field, in standard deviations of their noise. Runs
+        that were saved without it have None.
     least_opening
         The thinnest crack through the specimen that this run would have found.
     knows_sheets, sheets
@@ -40,6 +44,7 @@ class Diagnosis:
     step: int
     origin: tuple[float, ...]
     least_opening: float
+    misfit: np.ndarray | None = None
     knows_sheets: bool = False
     sheets: DarkSheets = field(default_factory=DarkSheets.joined)
     softer: float = 0.0
@@ -49,6 +54,11 @@ class Diagnosis:
     def at(self, values: np.ndarray, voxels: np.ndarray) -> np.ndarray:
         """Interpolate one of the maps at (n, 3) voxels."""
         return linear_at(values, (voxels - self.origin).T / self.step)
+
+    def sampled(self, values: np.ndarray, box: Box, step: int) -> np.ndarray:
+        """Interpolate one of the maps at a box of samples, which lie `step` voxels apart."""
+        first = (np.multiply(box.start, step) - self.origin) / self.step
+        return resample(values, first, step / self.step, box.shape)
 
     def voxels(self) -> np.ndarray:
         """Return the (n, 3) voxels at which the samples of the maps lie."""
@@ -73,8 +83,12 @@ class Diagnosis:
             for ours, theirs in ((self.error, other.error), (self.least_jump, other.least_jump))
         )
         least_opening = self.least_opening + other.least_opening
+        misfit = None
+        if self.misfit is not None and other.misfit is not None:
+            misfit = np.maximum(self.misfit, other.at(other.misfit, voxels).reshape(error.shape))
         return replace(
             self,
+            misfit=misfit,
             error=error,
             least_jump=least_jump,
             least_opening=least_opening,
@@ -86,7 +100,8 @@ class Diagnosis:
         """Return the arrays, and a record of the rest that JSON can hold."""
         record = {f.name: getattr(self, f.name) for f in fields(self)}
         arrays = {f"sheet_{name}": x for name, x in record.pop("sheets")._asdict().items()}
-        return arrays | {name: record.pop(name) for name in _MAPS}, record
+        maps = {name: record.pop(name) for name in _MAPS}
+        return arrays | {name: x for name, x in maps.items() if x is not None}, record
 
     @classmethod
     def from_arrays(
@@ -96,6 +111,7 @@ class Diagnosis:
         return cls(
             error=arrays["error"],
             least_jump=arrays["least_jump"],
+            misfit=arrays.get("misfit"),
             sheets=DarkSheets(*(arrays[f"sheet_{name}"] for name in DarkSheets._fields)),
             step=int(record["step"]),
             origin=tuple(record["origin"]),
@@ -114,8 +130,7 @@ def uncertainty(field: Field, diagnosis: Diagnosis | None, box: Box) -> np.ndarr
     """
     if diagnosis is None:
         return np.full(box.shape, np.nan, np.float32)
-    first = (np.multiply(box.start, field.step) - diagnosis.origin) / diagnosis.step
-    square = resample(diagnosis.error, first, field.step / diagnosis.step, box.shape) ** 2
+    square = diagnosis.sampled(diagnosis.error, box, field.step) ** 2
     square *= np.mean(np.square(field.spacing))
     around = field.vectors(box.grown(1))
     inner = (slice(1, -1),) * 3
@@ -126,3 +141,11 @@ def uncertainty(field: Field, diagnosis: Diagnosis | None, box: Box) -> np.ndarr
         np.moveaxis(bend, axis + 1, 0)[(along == 0) | (along == field.grid[axis] - 1)] = 0
         square += np.einsum("c...,c...->...", bend, bend) / 12
     return np.where(field.measured(box), np.sqrt(square), np.nan)
+
+
+def misfit(field: Field, diagnosis: Diagnosis | None, box: Box) -> np.ndarray:
+    """Return the misfit in standard deviations; NaN outside the mask."""
+    if diagnosis is None or diagnosis.misfit is None:
+        return np.full(box.shape, np.nan, np.float32)
+    values = diagnosis.sampled(diagnosis.misfit, box, field.step)
+    return np.where(field.measured(box), values, np.nan)

@@ -14,6 +14,7 @@ from napari_morphflow.analysis.strain import COMPONENTS
 from napari_morphflow.core.blocks import Array, Box, grid_shape
 from napari_morphflow.core.lazy import lazy_array, read
 from napari_morphflow.core.parallel import each
+from napari_morphflow.flow.finishing.misfit import CLEAR
 from napari_morphflow.pipeline.result import Result, check_name, field_of
 
 DEFAULT_MAP = "von_mises"
@@ -25,7 +26,7 @@ class MapKind:
     """`signed` maps take a diverging colour map, centred on zero."""
 
     title: str
-    quantity: Literal["strain", "length", "grey"]
+    quantity: Literal["strain", "length", "grey", "score"]
     signed: bool
     make: Callable[..., da.Array]
 
@@ -34,7 +35,8 @@ class MapKind:
         return self.quantity == "grey"
 
     def unit(self, result: Result) -> str:
-        return {"strain": "", "length": result.unit, "grey": "grey values"}[self.quantity]
+        units = {"length": result.unit, "grey": "grey values", "score": "standard deviations"}
+        return units.get(self.quantity, "")
 
 
 def _strain(name: str, title: str, signed: bool = True) -> MapKind:
@@ -58,6 +60,7 @@ MAPS: dict[str, MapKind] = {
     "uncertainty": MapKind(
         "Uncertainty", "length", False, lambda result, **_: result.uncertainty()
     ),
+    "misfit": MapKind("Misfit", "score", False, Result.misfit),
     "residual": MapKind("Residual", "grey", False, Result.residual),
     "initial_residual": MapKind("Initial residual", "grey", False, Result.initial_residual),
     "warped": MapKind("Warped scan", "grey", False, Result.warped),
@@ -79,7 +82,7 @@ def get_map(
         One stage.
     name : str
         A name that `Result.strain` takes; "displacement", or "displacement_z" and so on;
-        "uncertainty"; "residual", "initial_residual" or "warped".
+        "uncertainty" or "misfit"; "residual", "initial_residual" or "warped".
     gauge, remove_rigid
         As for `Result.strain`. A map that lacks them ignores them.
 
@@ -118,6 +121,8 @@ def map_limits(
     low, high : float
         In the map's unit. Those of a signed map are centred on zero.
     """
+    if name == "misfit":  # Fixed, so that noise has no colour.
+        return 0.0, 2 * CLEAR
     stages = [results] if isinstance(results, Result) else list(results)
     # Both residuals share their limits, so that they can be compared.
     source = "initial_residual" if name == "residual" else name

@@ -28,8 +28,15 @@ from napari_morphflow.io.store.folder import PathLike
 from napari_morphflow.multiscale.filters import upsampled
 from napari_morphflow.pipeline.absurd import plausible
 from napari_morphflow.pipeline.cracks import find_cracks
+from napari_morphflow.pipeline.disputes import with_misfit_warnings
 from napari_morphflow.pipeline.engine.cluster import connected
-from napari_morphflow.pipeline.engine.resources import Resources, tile_bytes, too_little_memory
+from napari_morphflow.pipeline.engine.resources import (
+    Resources,
+    reviewed_block,
+    tile_bytes,
+    too_little_memory,
+)
+from napari_morphflow.pipeline.engine.reviewing import Doubts
 from napari_morphflow.pipeline.engine.sheets import with_sheets
 from napari_morphflow.pipeline.engine.tiles import Tile, receipt_for, solve_tiles
 from napari_morphflow.pipeline.engine.warm_up import ensure_compiled
@@ -120,6 +127,7 @@ def refine_stage(
         remedy = "Refine a smaller region, give an output path, or allow more memory."
         raise too_little_memory(held + one_tile, resources, remedy)
     tiles, diagnosis = [], preview.diagnosis
+    spare = (resources.budget() - held) / workers - one_tile
     with connected(resources.scheduler) as client, phase(0, 1, "Refining"):
         if boxes:
             ensure_compiled()
@@ -131,8 +139,13 @@ def refine_stage(
                     air = diagnosis.air - finisher.pair.reference.centre
                     finisher, _ = with_sheets(finisher, grid, air, boxes=boxes)
                 diagnosis = replace(diagnosis, sheets=finisher.sheets)
-            tiles = [_tile(grid, box, target) for box in boxes]
-            solve_tiles(finisher, tiles, workers, client)
+            doubts = None
+            if diagnosis is not None and diagnosis.air is not None:
+                air = diagnosis.air - finisher.pair.reference.centre
+                doubts = Doubts(None, air, reviewed_block(spare, preview.shape))
+            tiles = [replace(_tile(grid, box, target), doubts=doubts) for box in boxes]
+            findings = solve_tiles(finisher, tiles, workers, client)
+            diagnosis = diagnosis and findings.applied_to(diagnosis)
     fields, masks = ([(tile.box, tile.arrays[i]) for tile in tiles] for i in range(2))
     return replace(
         preview,
@@ -142,6 +155,7 @@ def refine_stage(
         mask=lazy_array(partial(_patched, preview.mask, preview.step, masks), preview.shape, bool),
         step=1,
         diagnosis=diagnosis,
+        warnings=with_misfit_warnings(preview.warnings, diagnosis),
         parameters=preview.parameters.replace(end_level=0),
         coarser=(*preview.coarser, replace(preview, coarser=())),
         refined=tuple(boxes),

@@ -12,6 +12,7 @@ from napari_morphflow.core.lazy import read
 from napari_morphflow.io.readers.file_array import FileArray
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.multiscale.filters import resample
+from napari_morphflow.pipeline.disputes import with_misfit_warnings
 from napari_morphflow.pipeline.result import GreyMatch, Result
 
 _FIRST_MARGIN = 24  # voxels around the mask: room for its material to move
@@ -123,6 +124,7 @@ def place_result(result: Result, window: Box, reference: Volume, deformed: Volum
     shape = tuple(reference.data.shape)
     start, grid = window.sampled(result.step).start, grid_shape(shape, result.step)
     whole = Box.whole(shape).within(window)
+    diagnosis = result.diagnosis and result.diagnosis.moved(np.array(window.start))
     return replace(
         result,
         displacement=ShiftedArray(result.displacement, start, grid),
@@ -131,7 +133,8 @@ def place_result(result: Result, window: Box, reference: Volume, deformed: Volum
         reference=reference,
         deformed=deformed,
         greys=result.greys and _moved_greys(result.greys, np.array(whole.start), shape),
-        diagnosis=result.diagnosis and result.diagnosis.moved(np.array(window.start)),
+        diagnosis=diagnosis,
+        warnings=with_misfit_warnings(result.warnings, diagnosis),
         coarser=tuple(
             place_result(coarse, window, reference, deformed)
             for coarse in result.coarser

@@ -47,22 +47,27 @@ def lost_share(scans, field, judged):
 WITHOUT = {
     "levels": (morphflow, "_solve_level", lambda *_: None),
     "search": (pieces, "_search", lambda *_: None),
+    "alignment": (pieces.Matcher, "_with_large_piece", lambda *_: None),
 }
 CASES = {
-    "a foam crushed by half in a band": (lambda: crushed_foam((160, 64, 64), 40, 40), "levels"),
+    "a foam crushed by half in a band": (
+        lambda: crushed_foam((160, 64, 64), 40, 40),
+        ["levels", "alignment"],
+    ),
     "a fragment ten voxels off": (
         lambda: broken(4, opening=10, offset=16, normal=(1, 0.5, 0.3)),
-        "search",
+        ["search"],
     ),
 }
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_large_motion_is_followed_and_needs_its_phase(name, monkeypatch):
-    make, phase = CASES[name]
+    make, phases = CASES[name]
     case = make()
     assert lost_share(*case) < 0.02
-    monkeypatch.setattr(*WITHOUT[phase])
+    for phase in phases:
+        monkeypatch.setattr(*WITHOUT[phase])
     assert lost_share(*case) > 0.2
 
 

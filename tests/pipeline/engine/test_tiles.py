@@ -46,13 +46,13 @@ def tiled(pair):
 
 @pytest.fixture
 def solved_boxes(monkeypatch):
-    boxes, finish = [], Finisher.finish
+    boxes, finish = [], Finisher.relaxed_around
 
-    def recording(self, grid, cell, box, step):
+    def recording(self, box, *arguments):
         boxes.append(box)
-        return finish(self, grid, cell, box, step)
+        return finish(self, box, *arguments)
 
-    monkeypatch.setattr(Finisher, "finish", recording)
+    monkeypatch.setattr(Finisher, "relaxed_around", recording)
     return boxes
 
 

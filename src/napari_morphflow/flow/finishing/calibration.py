@@ -57,7 +57,7 @@ class Calibration:
     @property
     def force_noise(self) -> float:
         """How hard noise pulls on the field. Grains g times as large pull g^1.5 times as hard."""
-        return self._gradient * min(self.graininess, 2.0) ** 1.5
+        return self.gradient * min(self.graininess, 2.0) ** 1.5
 
     @property
     def force_variance(self) -> float:
@@ -67,10 +67,10 @@ class Calibration:
     @property
     def least_jump(self) -> float:
         """The jump in voxels whose pull on the field just overcomes the regulariser."""
-        return _LEAST_JUMP * self.force_noise / (self._gradient**2 * max(self.agreement, 0.1))
+        return _LEAST_JUMP * self.force_noise / (self.gradient**2 * max(self.agreement, 0.1))
 
     @property
-    def _gradient(self) -> float:
+    def gradient(self) -> float:
         """The typical gradient as the data term weighs it, in units of `noise` a voxel."""
         return self.sharpness / (1 + 3 * (EDGE_ERROR * self.sharpness) ** 2) ** 0.5
 

@@ -16,6 +16,7 @@ from napari_morphflow.flow.finishing.data_term import KeptDataTerm, gather_data_
 from napari_morphflow.flow.finishing.gaps import reset_faces
 from napari_morphflow.flow.finishing.grid import Grid, node_shape, whole_cells
 from napari_morphflow.flow.finishing.guidance import Guidance
+from napari_morphflow.flow.finishing.local_weights import local_weights
 from napari_morphflow.flow.finishing.regulariser import EdgeRule, Regulariser
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.flow.finishing.small_cracks import open_small_cracks
@@ -82,7 +83,7 @@ _ON_SMALL_COPIES = Round(
 _STRENGTH = 0.7
 # Voxels: a change of strain costs as much as a jump of that strain over this length. Less follows
 # waves more closely, and lets noise in and cracks smear.
-_BENDING = 3.5
+BENDING = 3.5
 _LEAST_SPIKE = 0.005  # strain; a lower sheet in the slope may be noise, or a real wave
 _LEAST_JUMP, _FEWEST_JUMPS = 0.08, 12  # voxels, and nodes in a block, that call for single voxels
 _VOXEL_BLOCK, _VOXEL_HALO = 32, 2
@@ -111,6 +112,13 @@ class Finisher:
         """The smallest jump in voxels that the regulariser leaves, without a dark sheet's help."""
         return self.calibration.least_jump * self.smoothness
 
+    def data_weight(self, cell: int) -> float:
+        """Return the weight of a node's data term against that of an edge."""
+        # On a copy, the force has a gradient per full voxel (1 / step), and its noise is summed
+        # over step³ times fewer samples (1 / step^1.5).
+        strength = _STRENGTH * self.smoothness * self.calibration.force_noise / self.pair.step**2.5
+        return float(1 / (strength * cell**2))
+
     def relax(self, grid: Grid, cell: int, free: np.ndarray | None = None) -> Grid:
         """Improve a field on cells of the given edge.
 
@@ -120,11 +128,9 @@ class Finisher:
         pair, calibration = self.scaled_pair, self.calibration
         own_cell = cell // pair.step
         plan = _ROUNDS[min(cell, COARSEST_CELL)] if pair.step == 1 else _ON_SMALL_COPIES
-        # On a copy, the force has a gradient per full voxel (1 / step), and its noise is summed
-        # over step³ times fewer samples (1 / step^1.5).
-        strength = _STRENGTH * self.smoothness * calibration.force_noise / pair.step**2.5
         scatter = calibration.scatter[min(own_cell.bit_length() - 1, 3)] * own_cell**1.5
-        bending = _BENDING / cell if plan.spike_width else 0.0
+        weight, gradient = self.data_weight(cell), calibration.gradient / pair.step
+        bending = BENDING / cell if plan.spike_width else 0.0
         solver = Regulariser(node_shape(grid.box, cell), plan.tau, bending, plan.damping)
         solved = Grid(grid.box, cell, solver.field, solver.slope, solver.stress)
         grid.carry_to(solved)
@@ -150,7 +156,8 @@ class Finisher:
             elif plan.keeps_warps:
                 kept = KeptDataTerm(solver.sums, solver.field)
             guidance.weigh(solver.sums, solver.trust)
-            weight = 1 / (strength * cell**2)
+            if plan.spike_width:
+                solver.trust[...] *= local_weights(solver.sums, cell, gradient)
             solver.solve(weight, scatter, plan.edges, plan.iterations, guidance.set_limits)
             if plan.spike_width:
                 remove_spikes(solver.slope, plan.spike_width, _LEAST_SPIKE * cell, guidance.bands)
@@ -197,12 +204,12 @@ class Finisher:
         pair = self.pair.window(grid.box, grid.field)
         return replace(self, pair=pair, sheets=sheets.selected(near))
 
-    def finish(self, grid: Grid, cell: int, box: Box, step: int) -> tuple[np.ndarray, np.ndarray]:
-        """Solve on cells from `cell` down to `step`, and return what `samples` returns."""
+    def relaxed_around(self, box: Box, grid: Grid, cell: int, step: int) -> Grid:
+        """Solve `box` and its halo on cells from `cell` down to `step`, or to two."""
         while cell >= max(step, 2):
             grid = self.relax(grid.crop(box.grown(HALOS[cell])), cell)
             cell //= 2
-        return self.samples(grid, box, step, solve_voxels=step == 1)
+        return grid
 
     def samples(
         self, grid: Grid, box: Box, step: int, solve_voxels: bool = False

@@ -151,6 +151,11 @@ class Grid:
         return resample(near.field, first, step / self.cell, box.shape)
 
 
+def detached(grid: Grid) -> Grid:
+    """Return a copy of a solved grid, which would keep the solver's larger state alive."""
+    return Grid(grid.box, grid.cell, grid.field.copy(), grid.slope.copy(), grid.stress.copy())
+
+
 @kernel
 def _jumps(field: np.ndarray, slope: np.ndarray, least: float) -> np.ndarray:
     """Mark both ends of each edge with |Δu - w| > least."""

@@ -46,10 +46,10 @@ class Guidance:
 
     def weigh(self, sums: np.ndarray, trust: np.ndarray) -> None:
         """Change the data term, and the factor on it at each node, in place."""
+        trust[...] = 1
         trust[self.beside] = self._trust
         sums[RESIDUAL][self.beside] = 0  # The sheet explains it, so no other edge need give way.
         if self.bands is not None:
-            trust[~self.beside] = 1
             trust *= 1 + (_BAND_WEIGHT - 1) * self.bands
 
     def set_limits(self, limits: np.ndarray) -> None:

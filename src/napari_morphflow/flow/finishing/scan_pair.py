@@ -27,7 +27,8 @@ class ScanPair:
     Attributes
     ----------
     greys
-        Gain and offset of the deformed scan, at every `greys_step`th full voxel.
+        Gain and offset of the deformed scan, at every `greys_step`th full voxel, from the sample
+        `greys_start` on.
     step
         Their voxel i is voxel i * step of the full scans.
     scanner
@@ -47,6 +48,7 @@ class ScanPair:
     scanner: Scanner = Scanner()  # noqa: RUF009 (it is a tuple)
     blur: float = 0.0
     noise: float = 1.0
+    greys_start: Shape = (0, 0, 0)
 
     @property
     def sheet_reach(self) -> float:
@@ -96,7 +98,7 @@ class ScanPair:
             block = correlate(self.deformed.read(source.grown(reach)), taps)
         else:
             block = self.deformed.read(source)
-        greys = node_rows(self.greys, (0, 0, 0), self.greys_step // self.step, box)
+        greys = node_rows(self.greys, self.greys_start, self.greys_step // self.step, box)
         return warp_block(block, source.start, valid, motion, box, greys, usable, wanted)
 
     @cached_property

@@ -1,20 +1,21 @@
-"""Finding pieces that moved too far for the pyramid, by block matching.
+"""Finding pieces that moved too far for the pyramid, by correlation.
 
 TV-L1 follows a motion of about one sample a level, so it loses a piece that moved by more than a
-fraction of its own size. Where the scans still differ, each block is therefore correlated with the
-deformed scan at every shift within reach. The shift is taken where it clearly matches better, much
-as in Brox and Malik, "Large displacement optical flow" (2011).
+fraction of its own size. All that still differs is therefore aligned as a specimen by itself,
+which finds a large piece at any distance. Then each block is correlated with the deformed scan at
+every shift within reach. A motion is taken where it clearly matches better, much as in Brox and
+Malik, "Large displacement optical flow" (2011).
 """
 
 import numpy as np
 from scipy import fft
-from scipy import ndimage as ndi
 
 from napari_morphflow.core.blocks import Box, read_box
 from napari_morphflow.core.monitor import check_cancelled
 from napari_morphflow.core.sampling import column, for_kernel
 from napari_morphflow.flow.affine import Affine
 from napari_morphflow.flow.node_rows import node_rows, reached
+from napari_morphflow.flow.preparation.rigid import align
 from napari_morphflow.flow.warp import warp, warp_block
 from napari_morphflow.multiscale.filters import (
     BINOMIAL_TAPS,
@@ -23,6 +24,9 @@ from napari_morphflow.multiscale.filters import (
     resample,
     smooth,
 )
+from napari_morphflow.multiscale.morphology import dilated, eroded, nearest_in
+from napari_morphflow.multiscale.pyramid import GAUSSIAN, shrink_array
+from napari_morphflow.multiscale.segmentation import divide
 
 # Lengths are in samples of the images.
 _BLOCK = 6  # smaller blocks find smaller pieces, and more matches by chance
@@ -35,6 +39,11 @@ _POOR = 0.4  # below this a sample is unmatched
 _GOOD = 0.5  # what a shift must reach over a block
 _GAIN = 0.2  # by how much it must beat the field at a sample
 _RIVAL = 0.7  # the share of the best that no other shift may reach, as one does in periodic texture
+_LARGE = 0.04  # the share of the specimen from which a piece is aligned as a whole
+_SKIN = 2  # below the surface, where the outline outweighs the texture
+_MOST_LARGE = 6  # such pieces
+_SEARCH_SAMPLES = 2**17  # the size at which that is done
+_BORDER = 0.3  # what a face between two pieces costs, against a sample's correlation
 
 
 class Matcher:
@@ -49,6 +58,7 @@ class Matcher:
         # The reference is smoothed as the warp smooths the deformed scan.
         self._first = np.where(inside, _texture(smooth(reference, SPLINE_TAPS)), np.nan)
         self._second, self._inside, self._step = _texture(deformed), inside, step
+        self._images = reference, deformed
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
     def matched_share(self, field: np.ndarray) -> float:
@@ -58,6 +68,48 @@ class Matcher:
 
     def with_lost_pieces(self, field: np.ndarray) -> np.ndarray:
         """Return the field with the motion of the pieces that it missed, if there are any."""
+        for _ in range(_MOST_LARGE):
+            if (mended := self._with_large_piece(field)) is None:
+                break
+            field = mended
+        return self._with_small_pieces(field)
+
+    def _with_large_piece(self, field: np.ndarray) -> np.ndarray | None:
+        # The surface of a cylinder matches however far it has slid.
+        first = np.where(eroded(self._inside, _SKIN), self._first, np.nan)
+        match = _local_correlation(first, warp(self._second, self._finer(field)))
+        seen = np.isfinite(first)
+        unmatched = seen & (match < _POOR)
+        least = max(_LARGE * np.count_nonzero(seen), _FEWEST)
+        if np.count_nonzero(unmatched) < least:
+            return None
+        uniform = Affine.of(field, self._step, self._inside[::2, ::2, ::2])
+        motion = self._aligned(dilated(unmatched, _SKIN) & self._inside, uniform)
+        proposal = motion.sample(field.shape[1:], self._step)
+        moved = warp(self._second, self._finer(proposal))
+        trial = _local_correlation(first, moved)
+        won = unmatched & (trial > _GOOD + _GAIN)
+        if np.count_nonzero(won) < least / 2:
+            return None
+        # In a periodic texture, other shifts would do as well.
+        middle = np.unravel_index(smooth(won, gaussian_taps(_BLOCK / 2)).argmax(), won.shape)
+        box = Box.around(np.array([middle])).grown(_BLOCK).clipped(won.shape)
+        if _search(np.where(unmatched, first, np.nan)[box.slices], moved, box) is None:
+            return None
+        # Where both match, or neither, the shortest border decides.
+        loss = np.maximum(match, _POOR) - np.maximum(trial, _POOR)
+        is_piece = divide(loss * seen, np.float32(_BORDER) * seen) > 0.5
+        return np.where(is_piece[*nearest_in(seen)[:, ::2, ::2, ::2]], proposal, field)
+
+    def _aligned(self, part: np.ndarray, uniform: Affine) -> Affine:
+        """Return the motion of a part of the reference."""
+        images, step = [*self._images, part.astype(np.float32)], self._step // 2
+        while images[0].size > _SEARCH_SAMPLES:
+            images, step = [shrink_array(image, GAUSSIAN) for image in images], 2 * step
+        reference, deformed, share = images
+        return align(reference, deformed, share > 0.5, step, (1, 1, 1), uniform.gradient).motion
+
+    def _with_small_pieces(self, field: np.ndarray) -> np.ndarray:
         match = self._match(field)
         unmatched = np.isfinite(self._first) & (match < _POOR)
         blocks = _blocks_with_a_quarter(unmatched)
@@ -88,9 +140,7 @@ class Matcher:
         if not changed.any():
             return field
         # Beside an open gap nothing matches. There, go with the nearest sample that does.
-        nearest = ndi.distance_transform_edt(
-            match < _GOOD, return_distances=False, return_indices=True
-        )[:, ::2, ::2, ::2]
+        nearest = nearest_in(match >= _GOOD)[:, ::2, ::2, ::2]
         mended = (trend[:, ::2, ::2, ::2] + rest[:, *nearest]) * (self._step // 2)
         return np.where(changed[*nearest], mended, field)
 

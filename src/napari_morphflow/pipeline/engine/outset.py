@@ -12,7 +12,7 @@ from napari_morphflow.core.monitor import phase, silenced
 from napari_morphflow.core.parallel import beside
 from napari_morphflow.flow.finishing.calibration import calibrate
 from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, Finisher
-from napari_morphflow.flow.finishing.grid import Grid, whole_cells
+from napari_morphflow.flow.finishing.grid import Grid, detached, whole_cells
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.flow.finishing.sharpness import measure_softer
 from napari_morphflow.flow.preparation.rings import Axis
@@ -29,7 +29,7 @@ from napari_morphflow.pipeline.engine.checkpoints import (
     unpack_grid,
 )
 from napari_morphflow.pipeline.engine.faults.fault import Fault
-from napari_morphflow.pipeline.engine.passes import Passes, detached, unsolved
+from napari_morphflow.pipeline.engine.passes import Passes, unsolved
 from napari_morphflow.pipeline.engine.survey import Survey
 from napari_morphflow.pipeline.levels import level_of, levels_to_solve
 from napari_morphflow.pipeline.parameters import Parameters

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_morphflow.core.blocks import Array, Box
+from napari_morphflow.core.blocks import Box
 from napari_morphflow.core.memory import release_freed_memory
 from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, HALOS, Finisher
-from napari_morphflow.flow.finishing.grid import Grid, node_shape
+from napari_morphflow.flow.finishing.grid import Grid, detached, node_shape
 from napari_morphflow.pipeline.engine.blend import Mosaic, part_for_task
 from napari_morphflow.pipeline.engine.checkpoints import (
     checkpoint_folder,
@@ -21,6 +21,7 @@ from napari_morphflow.pipeline.engine.checkpoints import (
 )
 from napari_morphflow.pipeline.engine.cluster import run_tasks
 from napari_morphflow.pipeline.engine.resources import Plan
+from napari_morphflow.pipeline.engine.reviewing import Doubts, Findings, Samples, last_samples
 from napari_morphflow.pipeline.engine.tiles import solve_in_tiles
 from napari_morphflow.pipeline.saved.growing import StageTarget
 
@@ -83,22 +84,29 @@ class Passes:
         self._run(share, shared, grid, tiles, halo, take)
         return mosaic.grid(total)
 
-    def coarse_samples(self, finisher: Finisher, grid: Grid) -> tuple[Array, Array]:
+    def coarse_samples(self, finisher: Finisher, grid: Grid) -> Samples:
         """Return the field and the mask at the grid's nodes, for a result on the way."""
         target = StageTarget(self.folder / f"step-{grid.cell}") if self.folder else None
-        return self._samples(finisher, grid, grid.cell, target)
+        return self._samples(finisher, grid, grid.cell, None, target)[0]
 
-    def final_samples(self, finisher: Finisher, grid: Grid, step: int) -> tuple[Array, Array]:
-        """Solve the cells that are left, and return the field and the mask at `step`."""
-        return self._samples(finisher, grid, step, self.target)
+    def final_samples(
+        self, finisher: Finisher, grid: Grid, step: int, doubts: Doubts
+    ) -> tuple[Samples, Findings]:
+        """Solve the cells that are left, and return what `last_samples` returns for `step`."""
+        return self._samples(finisher, grid, step, doubts, self.target)
 
     def _samples(
-        self, finisher: Finisher, grid: Grid, step: int, target: StageTarget | None
-    ) -> tuple[Array, Array]:
+        self,
+        finisher: Finisher,
+        grid: Grid,
+        step: int,
+        doubts: Doubts | None,
+        target: StageTarget | None,
+    ) -> tuple[Samples, Findings]:
         if isinstance(grid.field, np.ndarray) and grid.cell <= max(step, 2):
             whole = Box.whole(finisher.pair.reference.shape)
-            return finisher.samples(grid, whole, step, solve_voxels=step == 1)
-        return solve_in_tiles(finisher, grid, step, self.plan, target, self.client)
+            return last_samples(finisher, grid, whole, step, doubts)
+        return solve_in_tiles(finisher, grid, step, doubts, self.plan, target, self.client)
 
     def _run(
         self,
@@ -144,11 +152,6 @@ def _relax_tile(shared: tuple[Finisher, tuple[int, ...]], tile: Box, grid: Grid)
         # The faces are left free: held at the last pass's field, they would pull on the tile.
         grid = replace(local, domain=grid.box).relax(grid, cell)
     return grid
-
-
-def detached(grid: Grid) -> Grid:
-    """Return a copy of a solved grid, which would keep the solver's larger state alive."""
-    return Grid(grid.box, grid.cell, grid.field.copy(), grid.slope.copy(), grid.stress.copy())
 
 
 def unsolved(grid: Grid, cell: int) -> Grid:

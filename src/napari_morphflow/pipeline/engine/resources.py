@@ -27,6 +27,8 @@ _USABLE = 0.85  # the rest is for Python itself and for the allocator's waste
 LARGEST_UNTILED = 2**25  # voxels; beyond it, tiles are as fast, and a saved run can resume
 LARGEST_OUTLINE = 2**24  # samples on which a forced plan still outlines the specimen finely
 _TILES = (192, 128, 64)
+_REVIEW = 130  # for each voxel of a block that is reviewed, and of its halo
+_REVIEWED_BLOCKS = (128, 96, 64, 48, 32)
 
 
 @dataclass(frozen=True)
@@ -95,6 +97,17 @@ def tile_bytes(edge: int, halo: int, step: int, shape: Shape) -> float:
     cell = min(max(step, 2), COARSEST_CELL)
     solver = voxels(min(halo, HALOS[cell])) * _FINISHING[cell] / cell**3
     return voxels(halo + 16) * _WINDOW + solver + voxels(0) * _RESULT / step**3 + _THREAD
+
+
+def reviewed_block(spare: float, shape: Shape) -> int:
+    """Return the edge of the blocks that are reviewed, given the bytes that a worker has to spare.
+
+    Few blocks need a review, so a plan holds no memory for it. A smaller one has less evidence.
+    """
+    for edge in _REVIEWED_BLOCKS:
+        if math.prod(min(edge + 2 * HALOS[2], size) for size in shape) * _REVIEW < spare + _THREAD:
+            break
+    return edge
 
 
 def _plans(

@@ -19,6 +19,7 @@ from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, Finisher
 from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
 from napari_morphflow.io.volume import Volume
+from napari_morphflow.pipeline.disputes import misfit_warnings
 from napari_morphflow.pipeline.engine.checkpoints import Arrays, Packed, kept, kept_plan
 from napari_morphflow.pipeline.engine.cluster import connected
 from napari_morphflow.pipeline.engine.diagnosing import diagnose, diagnose_levels, judge_warp
@@ -27,7 +28,8 @@ from napari_morphflow.pipeline.engine.faults.inspection import faults_in_field
 from napari_morphflow.pipeline.engine.matching import check_match, judge_match
 from napari_morphflow.pipeline.engine.outset import set_out
 from napari_morphflow.pipeline.engine.passes import Passes
-from napari_morphflow.pipeline.engine.resources import Resources, plan_for
+from napari_morphflow.pipeline.engine.resources import Resources, plan_for, reviewed_block
+from napari_morphflow.pipeline.engine.reviewing import Doubts
 from napari_morphflow.pipeline.engine.sheets import with_sheets
 from napari_morphflow.pipeline.engine.survey import Survey
 from napari_morphflow.pipeline.engine.warm_up import ensure_compiled
@@ -192,7 +194,13 @@ class _Stage:
         self.warnings += self.worded(faults)
         title = "Tiles" if passes.plan.tile else "Full resolution" * (self.step == 1)
         with self.part(math.inf, title):
-            return self._result(*passes.final_samples(finisher, grid, self.step), self.step)
+            assert self.diagnosis is not None
+            block = reviewed_block(self.spare / passes.plan.workers, self.shape)
+            doubts = Doubts.of(self.diagnosis, air, block)
+            samples, findings = passes.final_samples(finisher, grid, self.step, doubts)
+        self.diagnosis = findings.applied_to(self.diagnosis)
+        self.warnings += misfit_warnings(self.diagnosis)
+        return self._result(*samples, self.step)
 
     def _solve(
         self,

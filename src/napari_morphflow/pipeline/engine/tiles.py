@@ -15,6 +15,7 @@ from napari_morphflow.pipeline.engine.blend import part_for_task
 from napari_morphflow.pipeline.engine.cluster import run_tasks
 from napari_morphflow.pipeline.engine.compact import CompactField, CompactMask
 from napari_morphflow.pipeline.engine.resources import Plan
+from napari_morphflow.pipeline.engine.reviewing import Doubts, Findings, Samples, last_samples
 from napari_morphflow.pipeline.saved.growing import StageTarget
 
 
@@ -23,7 +24,8 @@ class Tile:
     """The voxels of `box`, to be solved from `grid` (which has the halo) on cells from `cell` on.
 
     Its samples go to the field and mask `arrays`, at `place`. If those are on disk, then the
-    file `receipt` says that they are there.
+    file `receipt` says that they are there, and holds the findings of their review. Without
+    `doubts` there is none.
     """
 
     box: Box
@@ -33,6 +35,7 @@ class Tile:
     arrays: tuple[Array, Array]
     place: Box
     receipt: Path | None
+    doubts: Doubts | None = None
 
     def write(self, field: np.ndarray, mask: np.ndarray) -> None:
         self.arrays[0][:, *self.place.slices] = field
@@ -44,34 +47,39 @@ def receipt_for(box: Box, target: StageTarget | None) -> Path | None:
     return None if target is None else target.scratch / name
 
 
-def solve_tile(finisher: Finisher, tile: Tile) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the tile's field and mask, unless it writes them to disk itself."""
+def solve_tile(finisher: Finisher, tile: Tile) -> tuple[Samples, Findings] | None:
+    """Return the tile's field and mask and its findings, unless it writes them to disk itself."""
     grid, samples = tile.grid.crop(tile.box.grown(HALOS[tile.cell])), tile.box.sampled(tile.step)
+    findings = Findings.joined()
     if tile.cell < tile.step:
         solved = finisher.samples(grid, tile.box, tile.step)
     elif (local := finisher.in_memory(grid, tile.box)) is not None:
-        solved = local.finish(grid, tile.cell, tile.box, tile.step)
+        grid = local.relaxed_around(tile.box, grid, tile.cell, tile.step)
+        solved, findings = last_samples(local, grid, tile.box, tile.step, tile.doubts)
     else:
         solved = grid.sample(samples, tile.step), np.zeros(samples.shape, bool)
     if tile.receipt is None:
-        return solved
+        return solved, findings
     tile.write(*solved)
-    tile.receipt.touch()
+    findings.write(tile.receipt)
     return None
 
 
-def solve_tiles(finisher: Finisher, tiles: list[Tile], workers: int, client: Any) -> None:
-    """Solve the tiles that an earlier run has not finished."""
-    tiles = [tile for tile in tiles if tile.receipt is None or not tile.receipt.exists()]
+def solve_tiles(finisher: Finisher, tiles: list[Tile], workers: int, client: Any) -> Findings:
+    """Solve the tiles that an earlier run has not finished, and return the findings of all."""
+    left = [tile for tile in tiles if tile.receipt is None or not tile.receipt.exists()]
     # Arrays in this process's memory are of no use to a worker.
-    sent = [tile if tile.receipt else replace(tile, arrays=(None, None)) for tile in tiles]
+    sent = [tile if tile.receipt else replace(tile, arrays=(None, None)) for tile in left]
+    found = []
 
-    def take(index: int, solved: tuple[np.ndarray, np.ndarray] | None) -> None:
+    def take(index: int, solved: tuple[Samples, Findings] | None) -> None:
         if solved is not None:
-            tiles[index].write(*solved)
+            left[index].write(*solved[0])
+            found.append(solved[1])
 
     release_freed_memory()
     run_tasks(solve_tile, finisher, sent, take, workers, client)
+    return Findings.joined(found + [Findings.read(tile.receipt) for tile in tiles if tile.receipt])
 
 
 def _arrays_for(
@@ -88,9 +96,15 @@ def _arrays_for(
 
 
 def solve_in_tiles(
-    finisher: Finisher, grid: Grid, step: int, plan: Plan, target: StageTarget | None, client: Any
-) -> tuple[Array, Array]:
-    """Take the field of the whole volume to `step`, and return it with its mask."""
+    finisher: Finisher,
+    grid: Grid,
+    step: int,
+    doubts: Doubts | None,
+    plan: Plan,
+    target: StageTarget | None,
+    client: Any,
+) -> tuple[Samples, Findings]:
+    """Take the field of the whole volume to `step`, and return what `last_samples` returns."""
     shape = finisher.pair.reference.shape
     arrays = _arrays_for(grid_shape(shape, step), step, plan, target)
     cell = grid.cell // 2
@@ -103,9 +117,9 @@ def solve_in_tiles(
             arrays,
             box.sampled(step),
             receipt_for(box, target),
+            doubts and doubts.within(box),
         )
         # Where nothing is left to solve, a tile is one chunk of the saved run.
         for box in Box.whole(shape).split(plan.tile if cell >= step else CHUNK * step)
     ]
-    solve_tiles(finisher, tiles, plan.workers, client)
-    return arrays
+    return arrays, solve_tiles(finisher, tiles, plan.workers, client)

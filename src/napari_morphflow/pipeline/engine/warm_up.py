@@ -31,9 +31,11 @@ from napari_morphflow.flow.preparation.greys import match_greys
 from napari_morphflow.flow.preparation.rings import Axis
 from napari_morphflow.flow.preparation.scanner import Scanner
 from napari_morphflow.flow.preparation.specimen import Specimen
+from napari_morphflow.flow.review.costs import costs_of
 from napari_morphflow.flow.scan_window import COMMON_TYPES, ScanWindow
 from napari_morphflow.multiscale.lattice import CUBIC, green_gauss
 from napari_morphflow.multiscale.lifting import lift
+from napari_morphflow.multiscale.segmentation import divide
 from napari_morphflow.pipeline.engine.diagnosing import diagnose
 from napari_morphflow.pipeline.engine.sheets import with_sheets
 
@@ -78,6 +80,8 @@ def _call_every_kernel() -> None:
     with_sheets(finisher, grid, 0.0)
     crests(image, image, image > 0.5)
     diagnose(finisher, grid, 0.0, None)
+    costs_of(finisher, grid)
+    divide(image, image)
     larger = np.pad(image, 2, "wrap")
     find_axis(larger, larger, np.ones(larger.shape, bool), Affine.still(), 1)
     field = SearchedField(np.stack([larger] * 3), larger >= 0, 1)
