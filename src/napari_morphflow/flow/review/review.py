@@ -86,9 +86,7 @@ class _Hearing:
         self.far = far_jumps(layer.grid, layer.inside)
         pull = self.misfit.pull * ~dilated(self.misfit.lost)
         boxes = dilated(ndi.binary_propagation(pull > CLEAR, mask=pull > NOTABLE))
-        # No smooth field follows a far jump.
-        self.zone = layer.nodes_in(boxes) & ~dilated(self.far, 2) & (not layer.is_stiff)
-        self.zone &= ~layer.nodes_in(self.misfit.lost)
+        self.zone = layer.nodes_in(boxes) & ~layer.nodes_in(self.misfit.lost) & (not layer.is_stiff)
 
     @cached_property
     def present(self) -> Rival:
@@ -120,7 +118,7 @@ class _Hearing:
         if far.any():
             witnesses = dilated(far, 3) & ~far & layer.inside
             if seed := from_motion(layer, beyond_trend(layer), witnesses):
-                yield seed, self.present
+                yield seed, self.best
         # A smooth field could not follow steel, and its finer grey match would hide the slip.
         for seed in from_steel(layer, self.misfit.size > CLEAR):
             yield seed, self.present
