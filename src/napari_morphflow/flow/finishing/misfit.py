@@ -97,7 +97,9 @@ def misfit_of(finisher: Finisher, grid: Grid, solved: Grid | None = None) -> Mis
 
     cracked = _holding(sheets, box, edge, (-0.4, 0, 0.4)) | _with_jumps(solved or grid, edge)
     surplus, spread = _surplus(sums, unmatched > 0.5, finisher.calibration.force_variance)
-    surplus *= ~cracked & ((unmatched > 0.5) | ~_in_shadow(pair, box, edge))
+    # Grains break beside a crack, and the edge of a shadow is not removed cleanly.
+    excused = dilated(cracked) | _in_shadow(pair, box, edge)
+    surplus *= ~cracked & ((unmatched > 0.5) | ~excused)
     stray = 3 * surplus / (sums[OWN] + 1e-6)
     return Misfit(windows, surplus / spread, stray, unmatched, sums[OWN] > 0, cracked)
 

@@ -23,7 +23,7 @@ _WORSE = 1.05  # times the residual of the scans as they lie
 _ROUGH = 3.0  # the error of a field that has fitted noise, over its roughness
 _UNAIDED = 4.0  # a crack without a sheet is mostly smeared into the slope; see thinnest_crack.py
 _BAND_JUMP = 3.0  # times a band's steps from node to node
-_ERROR_HALO, _RIDGE_HALO = 16, 48  # voxels around a tile, over which its maps are smoothed
+_ERROR_HALO, _RIDGE_HALO = 24, 48  # voxels around a tile, over which its maps are smoothed
 
 
 def _local_maps(shared: tuple[Finisher, bool], box: Box, grid: Grid) -> np.ndarray:
