@@ -11,13 +11,14 @@ import numpy as np
 
 from napari_morphflow.analysis.diagnosis import Diagnosis
 from napari_morphflow.core.blocks import Array, Box, read_box
-from napari_morphflow.core.monitor import phase, wants_results
+from napari_morphflow.core.monitor import phase, silenced, wants_results
 from napari_morphflow.core.parallel import each
 from napari_morphflow.core.sheets import DarkSheets
 from napari_morphflow.flow.finishing.calibration import adapt, calibrate
 from napari_morphflow.flow.finishing.finisher import COARSEST_CELL, Finisher
 from napari_morphflow.flow.finishing.grid import Grid
 from napari_morphflow.flow.finishing.scan_pair import ScanPair
+from napari_morphflow.flow.finishing.sharpness import measure_softer
 from napari_morphflow.io.volume import Volume
 from napari_morphflow.pipeline.disputes import misfit_warnings
 from napari_morphflow.pipeline.engine.checkpoints import Arrays, Packed, kept, kept_plan
@@ -178,13 +179,16 @@ class _Stage:
         del outset
 
         with self.part(_EIGHTH, "Resolution 1/8"):
-            grid = self._solve("first", finisher, grid, (COARSEST_CELL,), air, None)
+            with phase(0, 0.8):
+                grid = passes.relax("first", finisher, grid, COARSEST_CELL)
+            self._judge("first", finisher, grid, air, None)
         if self.step < COARSEST_CELL:
             with self.part(_SHEETS, "Looking for dark sheets"):
                 finisher, thinnest = self._with_sheets(finisher.recalibrated(grid), grid, air)
             with self.part(_QUARTER, "Resolution 1/4"):
-                # One round on cells of 8 is enough for a preview, but not for the slope.
-                grid = self._solve("second", finisher, grid, (COARSEST_CELL, 4), air, thinnest)
+                with phase(0, 0.8):
+                    finisher, grid = self._on_cells_of_four(finisher, grid)
+                self._judge("second", finisher, grid, air, thinnest)
         if self.step < 4 and not passes.plan.tile:
             with self.part(_HALF, "Resolution 1/2"):
                 grid = finisher.relax(grid, 2)
@@ -202,18 +206,22 @@ class _Stage:
         self.warnings += misfit_warnings(self.diagnosis)
         return self._result(*samples, self.step)
 
-    def _solve(
-        self,
-        name: str,
-        finisher: Finisher,
-        grid: Grid,
-        cells: tuple[int, ...],
-        air: float,
-        thinnest: float | None,
-    ) -> Grid:
-        """Solve on these cells, judge the field, and announce it."""
-        with phase(0, 0.8):
-            grid = self.passes.relax(name, finisher, grid, *cells)
+    def _on_cells_of_four(self, finisher: Finisher, first: Grid) -> tuple[Finisher, Grid]:
+        # One round on cells of 8 is enough for a preview, but not for the slope.
+        grid = self.passes.relax("second", finisher, first, COARSEST_CELL, 4)
+        pair, softer = finisher.pair, finisher.pair.scanner.softer
+        # A field that ramped across many cracks may have passed them off as a blur.
+        if softer and abs(again := measure_softer(pair, grid)) < abs(softer) / 2:
+            pair = replace(pair, scanner=pair.scanner._replace(softer=again))
+            finisher = replace(finisher, pair=pair).recalibrated(grid)
+            with silenced():
+                grid = self.passes.relax("third", finisher, first, COARSEST_CELL, 4)
+        return finisher, grid
+
+    def _judge(
+        self, name: str, finisher: Finisher, grid: Grid, air: float, thinnest: float | None
+    ) -> None:
+        """Judge the field, and announce it."""
         with phase(0.8, 0.97):
             self.diagnosis = kept(
                 self.passes.folder,
@@ -224,7 +232,6 @@ class _Stage:
             )
         with phase(0.97, 1):
             self._announce_grid(finisher, grid)
-        return grid
 
     def _with_sheets(self, finisher: Finisher, grid: Grid, air: float) -> tuple[Finisher, float]:
         def pack(found: tuple[Finisher, float]) -> Packed:
