@@ -74,7 +74,8 @@ class Misfit(NamedTuple):
     @property
     def lost(self) -> np.ndarray:
         """Whether the deformed scan shows something else here, as where a piece has fallen off."""
-        return (self.unmatched > 0.5) & (self.excess > CLEAR)
+        changed = self.excess > CLEAR
+        return changed & dilated(changed & (self.unmatched > 0.5))
 
 
 def misfit_of(finisher: Finisher, grid: Grid, solved: Grid | None = None) -> Misfit:
@@ -82,8 +83,8 @@ def misfit_of(finisher: Finisher, grid: Grid, solved: Grid | None = None) -> Mis
     pair, sheets, box = finisher.scaled_pair, finisher.sheets, grid.box
     sums, edge = box_sums(pair, grid, finisher.calibration), BOX * pair.step
     # The darkness at a crack's faces pulls too, and says nothing of the field.
-    large = sheets.selected(np.isnan(sheets.opening))
-    sums[FORCE][:, _holding(large, box, edge, (-0.3, 0.3))] = 0
+    cracks = sheets.selected(sheets.opening != 0)
+    sums[FORCE][:, _holding(cracks, box, edge, (-0.3, 0.3))] = 0
     windows = [window_of(sums, gaussian_taps(scale)) for scale in SCALES]
 
     # The faces of a crack that has closed would outweigh all that matches beside it. But beside a

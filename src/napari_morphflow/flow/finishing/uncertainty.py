@@ -33,6 +33,8 @@ def expected_error(
     bend = resample(_curvature(grid), first, edge / grid.cell, misfit.seen.shape) / step
     # A Gaussian window of σ takes σ² / 2 times its curvature from a field.
     finest, detail = ((bend * (scale * edge) ** 2 / 2) ** 2 for scale in SCALES[:2])
+    # At the surface a window is one-sided, and the field is carried on straight.
+    finest += detail * (1 - smooth(np.pad(misfit.seen, 1), _NEAR)[1:-1, 1:-1, 1:-1])
     detail[dilated(misfit.cracked)] = np.inf  # A crack's faces are free.
     noise = wide.variance + np.minimum(middle.variance, detail)
     if loose is not None:

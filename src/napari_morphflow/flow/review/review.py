@@ -137,6 +137,8 @@ class _Hearing:
         new, old = _without_false_sheets(self.settled, self.zone, air), self.layer.finished
         loss = np.nan_to_num(costs_of(new.finisher, new.finished) - costs_of(new.finisher, old))
         worse = np.pad(smooth(loss, _WINDOW, CELL) > _CLEARLY, (0, 1), "edge")
+        # Greys that it still cannot match are not those of moved material, and have misled it.
+        worse |= new.nodes_in(dilated(misfit_of(new.finisher, new.grid).excess > CLEAR))
         share = resample(smooth(self.zone & ~dilated(worse), _FADE), 0, 1 / CELL, loss.shape)
         if not (share * loss).sum() < 0:
             return None

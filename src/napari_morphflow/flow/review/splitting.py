@@ -15,7 +15,7 @@ from napari_morphflow.flow.finishing.grid import Grid, detached
 from napari_morphflow.flow.finishing.misfit import NOTABLE
 from napari_morphflow.flow.review.costs import costs_of
 from napari_morphflow.flow.review.layer import CELL, Layer, confined
-from napari_morphflow.flow.review.seeds import FEWEST, LEAST_JUMP, Seed
+from napari_morphflow.flow.review.seeds import FAR, FEWEST, LEAST_JUMP, Seed
 from napari_morphflow.flow.review.whole_motion import stiffly_fitted, uniformly_fitted
 from napari_morphflow.flow.robust import quantiles, thinned
 from napari_morphflow.multiscale.filters import resample
@@ -93,7 +93,9 @@ def _grown(layer: Layer, seed: Seed, rival: Rival) -> Seed | None:
     """Solve and divide in turns until the border stands still. None if there is but one body."""
     solid, (grids, masks, _) = layer.solid, seed
     greys = np.nan_to_num(layer.greys)
-    border = _border_costs(greys, solid)
+    # Pieces that have moved far have broken apart, without regard to what the reference shows.
+    has_broken = _jump(grids, masks) >= FAR
+    border = np.float32(2 * _BORDER) * solid if has_broken else _border_costs(greys, solid)
     lead = np.inf
     for _ in range(_ROUNDS):
         if min(map(np.count_nonzero, masks)) < FEWEST / 4:
