@@ -83,8 +83,7 @@ def misfit_of(finisher: Finisher, grid: Grid, solved: Grid | None = None) -> Mis
     pair, sheets, box = finisher.scaled_pair, finisher.sheets, grid.box
     sums, edge = box_sums(pair, grid, finisher.calibration), BOX * pair.step
     # The darkness at a crack's faces pulls too, and says nothing of the field.
-    cracks = sheets.selected(sheets.opening != 0)
-    sums[FORCE][:, _holding(cracks, box, edge, (-0.3, 0.3))] = 0
+    sums[FORCE][:, _holding(sheets, box, edge, (-0.3, 0.3))] = 0
     windows = [window_of(sums, gaussian_taps(scale)) for scale in SCALES]
 
     # The faces of a crack that has closed would outweigh all that matches beside it. But beside a
