@@ -30,6 +30,7 @@ SCALES = (0.5, 1.0, 2.0)  # σ of the windows, in boxes
 # in none of a scan of 1000³ voxels.
 NOTABLE, CLEAR = 3.4, 6.5
 _UNEVEN = 1.5  # times the variance of the noise around it, which a box in steel may have
+_FACES = (-0.3, 0.3)  # boxes to each side of a sheet
 _LEAST_JUMP = 0.15  # voxels between two nodes, beyond the slope
 _CLOSE = gaussian_taps(0.6)
 _NO_MATCH = 0.35  # a correlation that the solver reaches by fitting noise alone
@@ -42,6 +43,8 @@ class Misfit(NamedTuple):
     ----------
     windows
         The normal equations at each of the `SCALES`.
+    pull
+        The largest of their pulls, less that of the darkness of small sheets.
     excess
         By how many standard deviations the residual is larger than noise, away from cracks. A
         field that is off by more than the width of an edge does not pull, but shows here.
@@ -56,15 +59,12 @@ class Misfit(NamedTuple):
     """
 
     windows: list[Window]
+    pull: np.ndarray
     excess: np.ndarray
     stray: np.ndarray
     unmatched: np.ndarray
     seen: np.ndarray
     cracked: np.ndarray
-
-    @property
-    def pull(self) -> np.ndarray:
-        return np.max([window.pull for window in self.windows], axis=0) * self.seen
 
     @property
     def size(self) -> np.ndarray:
@@ -83,8 +83,13 @@ def misfit_of(finisher: Finisher, grid: Grid, solved: Grid | None = None) -> Mis
     pair, sheets, box = finisher.scaled_pair, finisher.sheets, grid.box
     sums, edge = box_sums(pair, grid, finisher.calibration), BOX * pair.step
     # The darkness at a crack's faces pulls too, and says nothing of the field.
-    sums[FORCE][:, _holding(sheets, box, edge, (-0.3, 0.3))] = 0
-    windows = [window_of(sums, gaussian_taps(scale)) for scale in SCALES]
+    sums[FORCE][:, _holding(sheets.selected(np.isnan(sheets.opening)), box, edge, _FACES)] = 0
+    windows = tested = [window_of(sums, gaussian_taps(scale)) for scale in SCALES]
+    # That of a small sheet leaves the field unsure, but solving on would take it for motion.
+    if not np.isnan(sheets.opening).all():
+        sums[FORCE][:, _holding(sheets, box, edge, _FACES)] = 0
+        tested = [window_of(sums, gaussian_taps(scale)) for scale in SCALES]
+    pull = np.max([window.pull for window in tested], axis=0) * (sums[OWN] > 0)
 
     # The faces of a crack that has closed would outweigh all that matches beside it. But beside a
     # dark sheet they count in full, since a mismatch leaves such sheets too.
@@ -101,7 +106,7 @@ def misfit_of(finisher: Finisher, grid: Grid, solved: Grid | None = None) -> Mis
     excused = dilated(cracked) | _in_shadow(pair, box, edge)
     surplus *= ~cracked & ((unmatched > 0.5) | ~excused)
     stray = 3 * surplus / (sums[OWN] + 1e-6)
-    return Misfit(windows, surplus / spread, stray, unmatched, sums[OWN] > 0, cracked)
+    return Misfit(windows, pull, surplus / spread, stray, unmatched, sums[OWN] > 0, cracked)
 
 
 def _surplus(

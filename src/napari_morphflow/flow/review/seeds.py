@@ -42,6 +42,7 @@ class Seed(NamedTuple):
     grids: list[Grid]
     masks: list[np.ndarray]
     is_steel: bool = False
+    has_broken: bool = False  # whether they are pieces that have moved far
 
 
 def beyond_trend(layer: Layer) -> np.ndarray:
@@ -72,7 +73,9 @@ def from_motion(layer: Layer, motion: np.ndarray, witnesses: np.ndarray) -> Seed
     bed, body = (_extended(layer, core) for core in cores)
     if high - low < FAR:
         body = _shifted(bed, np.median((body.field - bed.field)[:, _coarser(cores[1])], axis=1))
-    return Seed([bed, body], [_voxels(layer, core) for core in cores])
+    return Seed(
+        [bed, body], [_voxels(layer, core) for core in cores], has_broken=bool(high - low >= FAR)
+    )
 
 
 def from_steel(layer: Layer, disputed: np.ndarray) -> Iterator[Seed]:

@@ -15,7 +15,7 @@ from napari_morphflow.flow.finishing.grid import Grid, detached
 from napari_morphflow.flow.finishing.misfit import NOTABLE
 from napari_morphflow.flow.review.costs import costs_of
 from napari_morphflow.flow.review.layer import CELL, Layer, confined
-from napari_morphflow.flow.review.seeds import FAR, FEWEST, LEAST_JUMP, Seed
+from napari_morphflow.flow.review.seeds import FEWEST, LEAST_JUMP, Seed
 from napari_morphflow.flow.review.whole_motion import stiffly_fitted, uniformly_fitted
 from napari_morphflow.flow.robust import quantiles, thinned
 from napari_morphflow.multiscale.filters import resample
@@ -57,7 +57,7 @@ def split(layer: Layer, seed: Seed, rival: Rival) -> list[Layer]:
         return _with_steel(layer, seed, rival)
     if (grown := _grown(layer, seed, rival)) is None:
         return []
-    grids, masks, _ = grown
+    grids, masks = grown.grids, grown.masks
     bodies = [_interior(layer, mask) for mask in masks]
     grids = _improved(layer, grids, masks)
     grids = [detached(body.relax(grid, CELL)) for body, grid in zip(bodies, grids, strict=True)]
@@ -91,11 +91,10 @@ def _with_steel(layer: Layer, seed: Seed, rival: Rival) -> list[Layer]:
 
 def _grown(layer: Layer, seed: Seed, rival: Rival) -> Seed | None:
     """Solve and divide in turns until the border stands still. None if there is but one body."""
-    solid, (grids, masks, _) = layer.solid, seed
+    solid, grids, masks = layer.solid, seed.grids, seed.masks
     greys = np.nan_to_num(layer.greys)
-    # Pieces that have moved far have broken apart, without regard to what the reference shows.
-    has_broken = _jump(grids, masks) >= FAR
-    border = np.float32(2 * _BORDER) * solid if has_broken else _border_costs(greys, solid)
+    # A fracture runs straight, without regard to the edges that the reference shows.
+    border = np.float32(2 * _BORDER) * solid if seed.has_broken else _border_costs(greys, solid)
     lead = np.inf
     for _ in range(_ROUNDS):
         if min(map(np.count_nonzero, masks)) < FEWEST / 4:
