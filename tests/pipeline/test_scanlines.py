@@ -40,7 +40,12 @@ def specimen():
     size = (30.0, 20.0, 10.0)
     return mf.Result(
         diagnosis=Diagnosis(
-            error=ERROR, least_jump=ERROR, step=32, origin=(0, 0, 0), least_opening=0.1
+            error=ERROR,
+            least_jump=ERROR,
+            misfit=30 * ERROR,
+            step=32,
+            origin=(0, 0, 0),
+            least_opening=0.1,
         ),
         displacement=pair.displacement,
         step=1,
