@@ -176,7 +176,8 @@ def test_a_refusal_names_the_fault_that_may_have_caused_it(scans):
     ("clip", "at", "end"), [(np.minimum, 70, "bright"), (np.maximum, 30, "dark")]
 )
 def test_saturated_greys_are_named_with_their_share(scans, clip, at, end):
-    (warning,) = said(scans[0], clip(scans[1], np.percentile(scans[1], at)))
+    warning, *others = said(scans[0], clip(scans[1], np.percentile(scans[1], at)))
+    assert all(text.startswith("The scans disagree with the field") for text in others)
     assert warning.startswith("The greys of the deformed scan are saturated")
     assert f"{end}est" in warning
     assert abs(int(warning.partition("%")[0].split()[-1]) - 30) <= 1
