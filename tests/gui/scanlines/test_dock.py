@@ -112,7 +112,12 @@ def stage(opening, label, step=1, shift=0.0):
     displacement = displacement[:, ::step, ::step, ::step]
     return mf.Result(
         diagnosis=Diagnosis(
-            error=ERROR, least_jump=ERROR, step=32, origin=(0, 0, 0), least_opening=0.1
+            error=ERROR,
+            least_jump=ERROR,
+            misfit=30 * ERROR,
+            step=32,
+            origin=(0, 0, 0),
+            least_opening=0.1,
         ),
         displacement=displacement,
         step=step,
