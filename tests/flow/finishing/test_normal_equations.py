@@ -27,6 +27,9 @@ def test_the_inverse_is_exact_and_huge_if_an_eigenvalue_is_not_positive():
     exact = np.linalg.inv(np.moveaxis(tensors, -1, 0))
     np.testing.assert_allclose(ours[is_firm], exact[is_firm], atol=1e-4)
     assert (np.trace(ours[~is_firm], axis1=1, axis2=2) > 1e3).all()
+    squares = np.square(ours).sum(axis=(1, 2))
+    np.testing.assert_allclose(squares[is_firm], (eigenvalues**-2).sum(axis=1)[is_firm], rtol=1e-3)
+    assert (squares[~is_firm] > 1e5).all()
 
 
 def test_noise_pulls_and_moves_a_window_by_as_much_as_it_states_even_at_the_faces():
